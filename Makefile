@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+
+.PHONY: demo test test-system lint clean
+
+demo: .venv/installed
+	$(BIN)/parcelmesh demo $(DEMO_FLAGS)
+
+test: .venv/installed-test
+	$(BIN)/pytest -q -n auto --ignore=tests/system
+
+# Needs root on Linux, ../shared/data and the packages that .ci/run installs.
+test-system: .venv/installed-dev
+	$(BIN)/pytest -q -rP tests/system
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+
+clean:
+	rm -rf .venv .venv-servers build dist parcelmesh.egg-info
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/installed-%: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@ .venv/installed

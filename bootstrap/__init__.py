@@ -1,0 +1,1 @@
+"""Becoming a peer: identity, invites, discovery, settings and wiring."""

@@ -1,0 +1,54 @@
+"""Declining a read that would be too large, in a way that tells the caller how to divide it.
+
+*Load* counts features, and a large feature counts as several. Only features anchored in the
+ground count, because dividing the ground does not get rid of those that sprawl over it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import cells
+from .boxes import Box
+from .cells import Cell, Positions
+from .features import Features, points_inside
+
+BYTES_PER_LOAD = 2048
+MAX_MARKS = 1024
+
+
+class Crowded(Exception):
+    """The ground holds more than the caller will take at once. Never reaches a user."""
+
+    def __init__(self, marks: Positions, load_per_mark: float) -> None:
+        super().__init__()
+        self.marks = marks
+        """Ascending positions that sample where the load lies."""
+        self.load_per_mark = load_per_mark
+
+    def load_in(self, wanted: Sequence[Cell]) -> float:
+        return int(cells.inside(self.marks, wanted).sum()) * self.load_per_mark
+
+
+def loads_of(sizes: NDArray[np.int64]) -> NDArray[np.float64]:
+    return np.maximum(1.0, sizes / BYTES_PER_LOAD)
+
+
+def crowd_at(positions: Positions, loads: NDArray[np.float64]) -> Crowded:
+    order = np.argsort(positions)
+    running = np.cumsum(loads[order])
+    count = min(MAX_MARKS, len(order))
+    share = float(running[-1]) / count
+    chosen = np.searchsorted(running, (np.arange(count) + 0.5) * share)
+    return Crowded(positions[order[chosen]], share)
+
+
+def refuse_crowd(sample: Features, box: Box, most: int | None, total: int | None = None) -> None:
+    """Raise `Crowded` if the box holds more than `most`, judged from a sample of `total`."""
+    if most is None or not len(sample):
+        return
+    anchored = points_inside(sample.anchors, [box])
+    loads = loads_of(sample.sizes[anchored]) * max(1.0, (total or 0) / len(sample))
+    if loads.sum() > most:
+        raise crowd_at(cells.positions_of(sample.anchors[anchored]), loads)

@@ -1,0 +1,151 @@
+"""Features in the one form they keep from the back-end to the client."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from .boxes import Box
+
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+Keys = NDArray[np.uint64]
+Objects = NDArray[np.object_]
+
+ROW = np.dtype(
+    [
+        ("key", "<u8"),
+        ("envelope", "<f8", 4),  # west, south, east, north; NaN without a geometry
+        ("anchor", "<f8", 2),  # the first vertex
+        ("fetched_at", "<f8"),  # on this peer's clock
+        ("size", "<i8"),  # bytes of GeoJSON and WKB
+    ]
+)
+
+
+def key_of(feature_id: object) -> int:
+    """The 64 bits that stand for an id. `7` and `"7"` are one id, as they are in a URL."""
+    text = str(feature_id).encode(errors="surrogatepass")
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
+
+
+def objects(items: Sequence[object]) -> Objects:
+    array = np.empty(len(items), dtype=object)
+    array[:] = items
+    return array
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Features:
+    """A block of features, as parallel arrays that nobody changes."""
+
+    rows: NDArray[Any]
+    encoded: Objects
+    """Each feature as GeoJSON bytes."""
+    shapes: Objects
+    """Each geometry as flat WKB, for exact tests; empty where the envelope says it all."""
+
+    @classmethod
+    def of(cls, ids: Sequence[object], encoded: Sequence[bytes], geometries: Objects) -> "Features":
+        """Index encoded features; `geometries` holds a shapely geometry or `None` for each."""
+        rows = np.zeros(len(ids), dtype=ROW)
+        rows["key"] = [key_of(feature_id) for feature_id in ids]
+        rows["envelope"] = shapely.bounds(geometries)
+        rows["anchor"] = np.nan
+        vertices, owners = shapely.get_coordinates(geometries, return_index=True)
+        placed, first = np.unique(owners, return_index=True)
+        rows["anchor"][placed] = vertices[first]
+        extended = placed[shapely.get_type_id(geometries[placed]) != shapely.GeometryType.POINT]
+        shapes = objects([b""] * len(ids))
+        shapes[extended] = shapely.to_wkb(geometries[extended], output_dimension=2)
+        rows["size"] = [len(text) + len(wkb) for text, wkb in zip(encoded, shapes, strict=True)]
+        return cls(rows, objects(encoded), shapes)
+
+    @classmethod
+    def empty(cls) -> "Features":
+        return cls(np.zeros(0, dtype=ROW), objects([]), objects([]))
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Features"]) -> "Features":
+        """One block after another, repeats included."""
+        if len(blocks) <= 1:
+            return blocks[0] if blocks else cls.empty()
+        return cls(
+            np.concatenate([block.rows for block in blocks]),
+            np.concatenate([block.encoded for block in blocks]),
+            np.concatenate([block.shapes for block in blocks]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def keys(self) -> Keys:
+        return self.rows["key"]
+
+    @property
+    def envelopes(self) -> NDArray[np.float64]:
+        return self.rows["envelope"]
+
+    @property
+    def anchors(self) -> NDArray[np.float64]:
+        return self.rows["anchor"]
+
+    @property
+    def fetched_at(self) -> NDArray[np.float64]:
+        return self.rows["fetched_at"]
+
+    @property
+    def sizes(self) -> NDArray[np.int64]:
+        return self.rows["size"]
+
+    def take(self, indices: Indices) -> "Features":
+        return Features(self.rows.take(indices), self.encoded[indices], self.shapes[indices])
+
+    def where(self, mask: Mask) -> "Features":
+        return self if mask.all() else self.take(np.flatnonzero(mask))
+
+    def stamped(self, fetched_at: float | NDArray[np.float64]) -> "Features":
+        rows = self.rows.copy()
+        rows["fetched_at"] = fetched_at
+        return Features(rows, self.encoded, self.shapes)
+
+    def newest(self) -> Indices:
+        """The index of the most recently fetched copy of each feature, by ascending key."""
+        order = np.lexsort((-self.fetched_at, self.keys))
+        keys = self.keys[order]
+        first = np.ones(len(keys), dtype=bool)
+        first[1:] = keys[1:] != keys[:-1]
+        return order[first]
+
+    def distinct(self) -> "Features":
+        return self.take(self.newest())
+
+    def geometries(self) -> Objects:
+        """A shapely geometry, or `None`, for each feature."""
+        geometries = np.full(len(self), None, dtype=object)
+        extended = self.shapes.astype(bool)
+        points = ~extended & ~np.isnan(self.anchors[:, 0])
+        geometries[extended] = shapely.from_wkb(self.shapes[extended])
+        geometries[points] = shapely.points(self.anchors[points])
+        return geometries
+
+
+def envelopes_meet(envelopes: NDArray[np.float64], boxes: Sequence[Box]) -> Mask:
+    """Which envelopes touch any of the boxes."""
+    west, south, east, north = envelopes.T
+    mask = np.zeros(len(envelopes), dtype=bool)
+    for box in boxes:
+        mask |= (
+            (west <= box.east) & (east >= box.west) & (south <= box.north) & (north >= box.south)
+        )
+    return mask
+
+
+def points_inside(points: NDArray[np.float64], boxes: Sequence[Box]) -> Mask:
+    """Which points lie in any of the boxes."""
+    return envelopes_meet(np.concatenate([points, points], axis=1), boxes)

@@ -1,0 +1,71 @@
+"""The one interface of a file, an HTTP back-end, a peer's cache and the whole overlay."""
+
+import enum
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from .boxes import Region
+from .cells import Cell
+from .features import Features
+from .layers import Layer
+
+PARCEL_MARGIN_DEGREES = 1e-9
+"""A parcel also holds what passes this close, so a computed point of a feature finds it."""
+
+LEAD_FEATURES = 32
+
+
+class Origin(enum.IntEnum):
+    LOCAL = 0
+    PEERS = 1
+    BACKEND = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Want:
+    """Some cells of one layer."""
+
+    layer: str
+    cells: tuple[Cell, ...]
+    """They do not overlap."""
+    window: Region | None = None
+    """The ground that matters. Parts of the cells outside it may be left out."""
+    clip: bool = False
+    """The reply will not be cached, so single features outside the window may be left out too."""
+    most: int | None = None
+    """The load past which the source should raise `Crowded` instead of answering."""
+    fresh_since: float = -math.inf
+    """Nothing fetched before this time will do."""
+
+
+class Parcel(NamedTuple):
+    """The statement that some features include all that a cell held at some time."""
+
+    cell: Cell
+    fetched_at: float
+
+
+@dataclass(frozen=True, slots=True)
+class Bundle:
+    """Features from one origin, each once, and perhaps more than were wanted."""
+
+    features: Features
+    parcels: tuple[Parcel, ...]
+    """What the features are complete for; nothing if they were clipped."""
+    origin: Origin
+
+
+class Source(Protocol):
+    async def layers(self) -> Mapping[str, Layer]:
+        """Every layer by name."""
+        ...
+
+    async def read(self, want: Want) -> list[Bundle]:
+        """Every feature that touches the wanted cells within the window, or an exception."""
+        ...
+
+    async def find(self, layer: str, feature_id: str) -> Bundle:
+        """The feature with this id; no features if there is none."""
+        ...

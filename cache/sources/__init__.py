@@ -1,0 +1,1 @@
+"""The back-ends: feature services over HTTP, and files."""

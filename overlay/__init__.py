@@ -1,0 +1,1 @@
+"""Many peers: transport, membership, topologies and cooperative queries."""

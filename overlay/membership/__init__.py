@@ -1,0 +1,1 @@
+"""Who is in the overlay: signed records, gossip and failure detection. No I/O."""

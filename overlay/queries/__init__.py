@@ -1,0 +1,1 @@
+"""Answering together: asking owners, serving askers, and finding who holds what."""

@@ -1,0 +1,1 @@
+"""Who owns which ground, computed from the roster. No I/O."""

@@ -1,0 +1,1 @@
+"""The virtual network, workloads and the generated city."""
