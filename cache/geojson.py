@@ -1,0 +1,161 @@
+"""Indexing GeoJSON features while leaving their bytes as they came."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+import shapely
+
+from .errors import BackendError
+from .features import Features, Objects, objects
+
+_NULL = msgspec.Raw(b"null")
+
+
+class _Outline(msgspec.Struct, gc=False):
+    id: Any = None
+    geometry: msgspec.Raw = _NULL
+
+
+_OUTLINE = msgspec.json.Decoder(_Outline)
+_MEMBERS = msgspec.json.Decoder(dict[str, msgspec.Raw])
+_UNREADABLE = (ValueError, TypeError, LookupError, RecursionError, shapely.errors.GEOSException)
+
+
+def features_from(encoded: Sequence[bytes]) -> Features:
+    """Index features, in order. Only white space and unusable ids are changed.
+
+    A feature with no id is given one, made from its content and numbered among its exact twins.
+    Different features that share an id each get a suffix, because clients merge by id too. The
+    same id on the same content is a repeat, which `Features.distinct` removes.
+    """
+    try:
+        texts = [msgspec.json.format(text, indent=-1) for text in encoded]
+        outlines = [_OUTLINE.decode(text) for text in texts]
+        geometries = _geometries_of(outlines)
+    except _UNREADABLE as error:
+        raise _malformed(error) from error
+    ids = [outline.id for outline in outlines]
+    for index, derived in _derived_ids(ids, texts).items():
+        ids[index] = derived
+        texts[index] = with_members(texts[index], {"id": msgspec.json.encode(derived)})
+    return Features.of(ids, texts, geometries)
+
+
+def ids_of(encoded: Sequence[bytes]) -> list[Any]:
+    """The id of each feature, or `None`."""
+    try:
+        return [_OUTLINE.decode(text).id for text in encoded]
+    except _UNREADABLE as error:
+        raise _malformed(error) from error
+
+
+def geometries_of(encoded: Sequence[bytes]) -> Objects:
+    """The shapely geometry of each feature, heights included, or `None`."""
+    try:
+        return _geometries_of([_OUTLINE.decode(text) for text in encoded])
+    except _UNREADABLE as error:
+        raise _malformed(error) from error
+
+
+def with_members(feature: bytes, changes: Mapping[str, bytes | None]) -> bytes:
+    """Set top-level members to encoded values, or remove them; the rest keep their bytes."""
+    members = _MEMBERS.decode(feature)
+    for name, value in changes.items():
+        if value is None:
+            members.pop(name, None)
+        else:
+            members[name] = msgspec.Raw(value)
+    return msgspec.json.encode(members)
+
+
+def _malformed(error: Exception) -> BackendError:
+    return BackendError(
+        f"A feature is not valid GeoJSON ({str(error)[:100]}); repair it where it is published."
+    )
+
+
+def _derived_ids(ids: Sequence[object], texts: Sequence[bytes]) -> dict[int, str]:
+    """By index, the ids that replace missing and shared ones. Order does not affect the set."""
+    first_text: dict[str, bytes] = {}
+    shared = {
+        str(given)
+        for given, text in zip(ids, texts, strict=True)
+        if given is not None and first_text.setdefault(str(given), text) != text
+    }
+    twins = Counter[str]()
+    derived: dict[int, str] = {}
+    for index, given in enumerate(ids):
+        if given is None:
+            digest = _digest(texts[index])
+            twins[digest] += 1
+            derived[index] = digest if twins[digest] == 1 else f"{digest}-{twins[digest]}"
+        elif shared and str(given) in shared:
+            derived[index] = f"{given}~{_digest(texts[index])}"
+    return derived
+
+
+def _digest(text: bytes) -> str:
+    return hashlib.blake2b(text, digest_size=10).hexdigest()
+
+
+def _geometries_of(outlines: Sequence[_Outline]) -> Objects:
+    geometries = np.full(len(outlines), None, dtype=object)
+    texts = objects([bytes(outline.geometry) for outline in outlines])
+    present = texts != b"null"
+    geometries[present] = shapely.from_geojson(texts[present], on_invalid="ignore")
+    for index in np.flatnonzero(present & shapely.is_missing(geometries)):
+        geometries[index] = _tolerated(msgspec.json.decode(texts[index]))
+    return geometries
+
+
+def _tolerated(geometry: Any) -> shapely.Geometry:
+    """Read what GEOS refuses: open or tiny rings, one-point lines, measures, empty parts."""
+    if not geometry:
+        return shapely.GeometryCollection()
+    kind = geometry["type"]
+    if kind == "GeometryCollection":
+        return shapely.GeometryCollection([_tolerated(part) for part in geometry["geometries"]])
+    coordinates: list[Any] = geometry["coordinates"] or []
+    match kind:
+        case "Point":
+            return _point(coordinates)
+        case "LineString":
+            return _line(coordinates)
+        case "Polygon":
+            return _polygon(coordinates)
+        case "MultiPoint":
+            points = [_point(part) for part in coordinates]
+            return shapely.MultiPoint([point for point in points if not point.is_empty])
+        case "MultiLineString":
+            return shapely.MultiLineString([_line(part) for part in coordinates if part])
+        case "MultiPolygon":
+            return shapely.MultiPolygon([_polygon(part) for part in coordinates])
+        case _:
+            raise ValueError(f"unknown geometry type {kind!r}")
+
+
+def _point(position: Sequence[Any]) -> shapely.Point:
+    if all(number is None for number in position):
+        return shapely.Point()
+    return shapely.Point(_vertices([position], 1)[0])
+
+
+def _line(positions: Sequence[Any]) -> shapely.LineString:
+    return shapely.LineString(_vertices(positions, 2))
+
+
+def _polygon(rings: Sequence[Any]) -> shapely.Polygon:
+    closed = [_vertices([*ring, ring[0]], 4) for ring in rings if ring]
+    return shapely.Polygon(closed[0], closed[1:]) if closed else shapely.Polygon()
+
+
+def _vertices(positions: Sequence[Any], at_least: int) -> list[list[float]]:
+    """Positions of one dimension, the last repeated until GEOS has enough."""
+    high = all(len(position) > 2 and position[2] is not None for position in positions)
+    axes = range(3 if high else 2)
+    vertices = [[float(position[axis]) for axis in axes] for position in positions]
+    return vertices + vertices[-1:] * (at_least - len(vertices))

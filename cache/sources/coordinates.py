@@ -1,0 +1,44 @@
+"""Bringing geometries into WGS84 longitude and latitude, and into GeoJSON."""
+
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from ..errors import RequestError
+from ..features import Objects
+
+_WGS84 = re.compile(r".*\b(CRS84h?|EPSG[:/][\d.]*[:/]?(?<=[:/])(4326|4979))", re.IGNORECASE)
+
+
+def is_wgs84(crs: str | None) -> bool:
+    """Whether a system is plainly WGS84, as is assumed where none is named."""
+    return crs is None or _WGS84.fullmatch(crs) is not None
+
+
+def to_wgs84(geometries: Objects, crs: str, path: Path) -> Objects:
+    """Transform geometries whose first axis points east. Heights stay as they are."""
+    import pyproj  # Most data needs no PROJ, and loading it would slow every start.
+
+    try:
+        transformer = pyproj.Transformer.from_crs(crs, "OGC:CRS84", always_xy=True)
+        transform = partial(transformer.transform, errcheck=True)
+
+        def move(vertices: NDArray[np.float64]) -> NDArray[np.float64]:
+            moved: Any = transform(vertices[:, 0], vertices[:, 1])
+            return np.column_stack([*moved, vertices[:, 2:]])
+
+        return shapely.transform(geometries, move, include_z=None)
+    except pyproj.exceptions.ProjError as error:
+        raise RequestError(
+            f"The coordinates in {path} cannot be converted from {crs[:60]} to WGS84; "
+            "save the file with its true coordinate system."
+        ) from error
+
+
+def encode_geometries(geometries: Objects) -> list[bytes]:
+    return [(text or "null").encode() for text in shapely.to_geojson(geometries)]
