@@ -1,0 +1,92 @@
+"""Each peer owns the ground nearest to its focus, and links follow the Delaunay triangulation."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+from msgspec.structs import replace
+
+from ...cache.boxes import WORLD, Point
+from ..identity import PeerId
+from .interface import Placement
+from .points import axes_by_spread, clamped, median_of
+from .voronoi import VoronoiChart
+
+BESIDE_DEGREES = 0.002  # about 200 m: how far a joiner stands from demand that is all on one spot
+MAX_NARROWINGS = 8  # times that two new foci are drawn closer to fit them into the peer's ground
+
+
+class Delaunay:
+    name = "delaunay"
+
+    def found(self, demand: Sequence[Point]) -> Placement:
+        return Placement(focus=clamped(median_of(demand) or WORLD.centre))
+
+    def chart(self, placements: Mapping[PeerId, Placement]) -> VoronoiChart:
+        return VoronoiChart(placements)
+
+    def share(
+        self, placements: Mapping[PeerId, Placement], peer: PeerId, demand: Sequence[Point]
+    ) -> tuple[Placement, Placement] | None:
+        chart = self.chart(placements)
+        focus = chart.focus(peer)
+        if focus is None:
+            return None
+
+        def owned(point: Point) -> bool:
+            return chart.next_hop(peer, point) == peer
+
+        demand = [clamped(point) for point in demand if owned(point)]
+        for pair in (*_astride_median(demand), _towards_room(focus, demand, chart.corners(peer))):
+            # On the peer's own ground, neither can coincide with somebody else's focus.
+            if pair[0] != pair[1] and all(new == clamped(new) and owned(new) for new in pair):
+                kept, given = sorted(pair, key=lambda new: math.dist(new, focus))
+                indicator = placements[peer].indicator / 2
+                return Placement((), kept, indicator), Placement((), given, indicator)
+        return None
+
+    def settle(self, placements: Mapping[PeerId, Placement], peer: PeerId) -> Placement | None:
+        focus = self.chart(placements).focus(peer)
+        return None if focus is None else replace(placements[peer], focus=focus)
+
+
+def _astride_median(demand: Sequence[Point]) -> Iterator[tuple[Point, Point]]:
+    """Pairs of foci whose border halves the demand, the best first."""
+    if len(set(demand)) < 2:
+        return
+    # Demand comes in heaps, one to a parcel, and a border can only pass between them.
+    half = len(demand) / 2
+    rows = {axis: sorted(demand, key=lambda p: p[axis]) for axis in axes_by_spread(demand)}
+    gaps = [
+        (axis, index)
+        for axis, row in rows.items()
+        for index in range(1, len(row))
+        if row[index - 1][axis] < row[index][axis]
+    ]
+    axis, index = min(gaps, key=lambda gap: abs(gap[1] - half))
+    low, high = rows[axis][:index], rows[axis][index:]
+    border = (low[-1][axis] + high[0][axis]) / 2
+    along = sorted(point[1 - axis] for point in demand)[len(demand) // 2]
+    offset = (high[len(high) // 2][axis] - low[len(low) // 2][axis]) / 2
+    for _ in range(MAX_NARROWINGS):
+        before, after = (border - offset, along), (border + offset, along)
+        yield (before, after) if axis == 0 else (before[::-1], after[::-1])
+        offset /= 2
+    # Less even, but ground is convex, so the mean of some of its points lies on it.
+    yield _mean(low), _mean(high)
+
+
+def _towards_room(
+    focus: Point, demand: Sequence[Point], corners: Sequence[Point]
+) -> tuple[Point, Point]:
+    """Two foci for demand that cannot be divided: the second lies towards the furthest corner."""
+    x, y = start = demand[0] if demand else focus
+    far = max(corners, key=lambda corner: math.dist(corner, start), default=start)
+    part = 0.5
+    if demand and math.dist(far, start) * part > BESIDE_DEGREES:
+        part = BESIDE_DEGREES / math.dist(far, start)
+    return start, (x + (far[0] - x) * part, y + (far[1] - y) * part)
+
+
+def _mean(points: Sequence[Point]) -> Point:
+    xs, ys = zip(*points, strict=True)
+    return math.fsum(xs) / len(xs), math.fsum(ys) / len(ys)

@@ -1,0 +1,220 @@
+"""The chart of a CAN: who owns what, given claims that may overlap and leave gaps.
+
+The edges of all claims cut the world into a grid of uneven *tiles*. Claims are painted on it,
+the strongest last, and everything else is read off the grid. No coordinate is ever computed,
+only compared, so there is no rounding for peers to disagree about.
+"""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from ...cache.boxes import WORLD, Box, Point
+from ..identity import PeerId
+from .interface import Placement, Zone
+
+ADOPTED_EPOCH = 0  # weaker than any grant: a peer wrongly thought dead gets its zone back
+_UNCLAIMED = -1
+_FEW_TILES = 256  # up to here a Python set is quicker than numpy
+
+Grid = NDArray[np.int32]
+
+
+class _Block(NamedTuple):
+    """A rectangle of tiles; the ends are exclusive."""
+
+    column: int
+    row: int
+    end_column: int
+    end_row: int
+
+    @property
+    def tiles(self) -> tuple[slice, slice]:
+        return slice(self.column, self.end_column), slice(self.row, self.end_row)
+
+    def steps_to(self, column: int, row: int) -> int:
+        across = max(self.column - column, column + 1 - self.end_column, 0)
+        return across + max(self.row - row, row + 1 - self.end_row, 0)
+
+
+class ZoneChart:
+    """A zone holds its west and south edges; the world's other two go to the zones along them."""
+
+    def __init__(self, placements: Mapping[PeerId, Placement]) -> None:
+        self._placements = dict(placements)
+        self._ids = sorted(placements)
+        self._numbers = {peer: number for number, peer in enumerate(self._ids)}
+        claims = [
+            (zone.epoch, number, box)
+            for number, peer in enumerate(self._ids)
+            for zone in placements[peer].zones
+            if has_area(box := zone.box.within(WORLD))
+        ]
+        claims.sort(key=lambda claim: (claim[0], -claim[1]))
+        boxes = [WORLD, *(box for _, _, box in claims)]
+        self._xs = sorted({x for box in boxes for x in (box.west, box.east)})
+        self._ys = sorted({y for box in boxes for y in (box.south, box.north)})
+        self._grid: Grid = np.full((len(self._xs) - 1, len(self._ys) - 1), _UNCLAIMED, np.int32)
+        for _, number, box in claims:
+            self._grid[self._block_of(box).tiles] = number
+        self._adopted: dict[PeerId, list[Box]] = {}
+        self._blocks: dict[PeerId, list[_Block]] = {}
+        self._fill_gaps()
+
+    @cached_property
+    def peers(self) -> Sequence[PeerId]:
+        return tuple(sorted(self._links)) or (self.owner(WORLD.centre),)
+
+    def owner(self, point: Point) -> PeerId:
+        return self._ids[self._grid.item(self._tile_at(*point))]
+
+    def owners(self, box: Box) -> Sequence[PeerId]:
+        column, row = self._tile_at(box.west, box.south)
+        last_column, last_row = self._tile_at(box.east, box.north)
+        tiles = self._grid[column : last_column + 1, row : last_row + 1].ravel()
+        numbers: list[int] = (
+            sorted(set(tiles.tolist()))
+            if tiles.size <= _FEW_TILES
+            else np.flatnonzero(np.bincount(tiles)).tolist()
+        )
+        return [self._ids[number] for number in numbers]
+
+    def neighbours(self, peer: PeerId) -> Sequence[PeerId]:
+        return self._links.get(peer, ())
+
+    def next_hop(self, peer: PeerId, point: Point) -> PeerId:
+        # Distance is counted in tiles. In degrees, all the zones round a corner are equally near
+        # to it; in tiles, some neighbour is always strictly nearer.
+        owner = self.owner(point)
+        if peer == owner:
+            return owner
+        tile = self._tile_at(*point)
+        return min(
+            self.neighbours(peer),
+            key=lambda other: min(block.steps_to(*tile) for block in self._blocks_of(other)),
+            default=owner,
+        )
+
+    def focus(self, peer: PeerId) -> Point | None:
+        published = self._placements.get(peer, Placement()).focus
+        if published is not None and self.owner(published) == peer:
+            return published
+        boxes = [self._box_of(block) for block in self._blocks_of(peer)]
+        return max(boxes, key=lambda box: box.area).centre if boxes else None
+
+    def ground(self, peer: PeerId) -> shapely.Geometry:
+        return shapely.union_all([self._box_of(block).shape() for block in self._blocks_of(peer)])
+
+    def adopted(self, peer: PeerId) -> Sequence[Box]:
+        """The part of the peer's ground that nobody claims."""
+        return self._adopted.get(peer, ())
+
+    def zones(self, peer: PeerId) -> list[Zone]:
+        """The peer's ground as few disjoint zones, each as strong as the claims that it rests on.
+
+        The boxes depend on the shape of the ground alone, so claiming them changes nothing.
+        """
+        by_column = self._blocks_of(peer)
+        if not by_column:
+            return []
+        by_row = [
+            _Block(row, column, end_row, end_column)
+            for column, row, end_column, end_row in _blocks_in(self._grid.T == self._numbers[peer])
+        ]
+        zones: list[Zone] = []
+        for box in sorted(self._box_of(block) for block in min(by_column, by_row, key=len)):
+            claims = self._placements[peer].zones
+            epochs = (claim.epoch for claim in claims if has_area(claim.box.within(box)))
+            zones.append(Zone(box, max(epochs, default=ADOPTED_EPOCH)))
+        return zones
+
+    def _fill_gaps(self) -> None:
+        """Give each connected gap, whole, to the adjoining peer with the lowest indicator.
+
+        Gaps do not touch, so a peer that goes on to claim one has no effect on the others.
+        """
+        gaps = {-1 - n: block for n, block in enumerate(_blocks_in(self._grid == _UNCLAIMED))}
+        if not gaps:
+            return
+        for label, block in gaps.items():
+            self._grid[block.tiles] = label
+        adjoining = _adjoining(self._grid)
+        while gaps:
+            connected = [gaps.popitem()]
+            rim: set[int] = set()
+            for label, _ in connected:
+                others = adjoining.get(label, ())
+                rim.update(other for other in others if other >= 0)
+                connected += [(other, gaps.pop(other)) for other in others if other in gaps]
+            heir = min(
+                [self._ids[number] for number in sorted(rim)] or self._ids,
+                key=lambda peer: self._placements[peer].indicator,
+            )
+            for _, block in connected:
+                self._grid[block.tiles] = self._numbers[heir]
+                self._adopted.setdefault(heir, []).append(self._box_of(block))
+
+    @cached_property
+    def _links(self) -> dict[PeerId, tuple[PeerId, ...]]:
+        return {
+            self._ids[number]: tuple(self._ids[other] for other in others)
+            for number, others in _adjoining(self._grid).items()
+        }
+
+    def _blocks_of(self, peer: PeerId) -> list[_Block]:
+        if peer not in self._numbers:
+            return []
+        if peer not in self._blocks:
+            self._blocks[peer] = _blocks_in(self._grid == self._numbers[peer])
+        return self._blocks[peer]
+
+    def _tile_at(self, x: float, y: float) -> tuple[int, int]:
+        # Leaving the outer edges out of the search puts what lies on or past them in the rim.
+        xs, ys = self._xs, self._ys
+        return bisect_right(xs, x, 1, len(xs) - 1) - 1, bisect_right(ys, y, 1, len(ys) - 1) - 1
+
+    def _block_of(self, box: Box) -> _Block:
+        ends = bisect_right(self._xs, box.east) - 1, bisect_right(self._ys, box.north) - 1
+        return _Block(*self._tile_at(box.west, box.south), *ends)
+
+    def _box_of(self, block: _Block) -> Box:
+        xs, ys = self._xs, self._ys
+        return Box(xs[block.column], ys[block.row], xs[block.end_column], ys[block.end_row])
+
+
+def has_area(box: Box) -> bool:
+    return box.west < box.east and box.south < box.north
+
+
+def _blocks_in(mask: NDArray[np.bool_]) -> list[_Block]:
+    """Cover the marked tiles: each column's unbroken runs, joined with equal runs beside them."""
+    changes: list[int] = np.flatnonzero((mask[1:] != mask[:-1]).any(axis=1)).tolist()
+    blocks: list[_Block] = []
+    began: dict[tuple[int, int], int] = {}
+    for column in (0, *(change + 1 for change in changes)):
+        edges: list[int] = np.flatnonzero(
+            np.diff(mask[column], prepend=False, append=False)
+        ).tolist()
+        runs = {run: began.pop(run, column) for run in zip(edges[::2], edges[1::2], strict=True)}
+        blocks += [_Block(first, row, column, end) for (row, end), first in began.items()]
+        began = runs
+    return blocks + [_Block(first, row, len(mask), end) for (row, end), first in began.items()]
+
+
+def _adjoining(grid: Grid) -> dict[int, list[int]]:
+    """For each label, the others that share an edge with it, sorted. A corner is not enough."""
+    found: defaultdict[int, set[int]] = defaultdict(set)
+    for before, after in ((grid[:-1], grid[1:]), (grid.T[:-1], grid.T[1:])):
+        border = before != after
+        # A border runs along many tiles; its first is enough.
+        border[:, 1:] &= (before[:, 1:] != before[:, :-1]) | (after[:, 1:] != after[:, :-1])
+        for one, other in zip(before[border].tolist(), after[border].tolist(), strict=True):
+            found[one].add(other)
+            found[other].add(one)
+    return {label: sorted(others) for label, others in found.items()}
