@@ -54,12 +54,13 @@ class Features:
         """Index encoded features; `geometries` holds a shapely geometry or `None` for each."""
         rows = np.zeros(len(ids), dtype=ROW)
         rows["key"] = [key_of(feature_id) for feature_id in ids]
-        rows["envelope"] = shapely.bounds(geometries)
+        rows["envelope"] = shapely.bounds(geometries)  # pyright: ignore[reportUnknownMemberType]
         rows["anchor"] = np.nan
         vertices, owners = shapely.get_coordinates(geometries, return_index=True)
         placed, first = np.unique(owners, return_index=True)
         rows["anchor"][placed] = vertices[first]
-        extended = placed[shapely.get_type_id(geometries[placed]) != shapely.GeometryType.POINT]
+        kinds = shapely.get_type_id(geometries[placed])  # pyright: ignore[reportUnknownMemberType]
+        extended = placed[kinds != shapely.GeometryType.POINT]
         shapes = objects([b""] * len(ids))
         shapes[extended] = shapely.to_wkb(geometries[extended], output_dimension=2)
         rows["size"] = [len(text) + len(wkb) for text, wkb in zip(encoded, shapes, strict=True)]

@@ -1,0 +1,70 @@
+"""Cutting bundles to size: into the parcels that a store keeps, and down to what was wanted."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from . import cells
+from .boxes import WORLD, Box, bounding
+from .cells import Cell
+from .crowds import loads_of
+from .features import Features, Indices, envelopes_meet, points_inside
+from .source import PARCEL_MARGIN_DEGREES, Bundle, Parcel, Want
+
+MAX_PARCEL_LOAD = 2_000
+"""Denser parcels are divided, so that reading and evicting stay fine-grained."""
+
+
+def reach_of(cell: Cell) -> Box:
+    """The ground whose features a parcel holds."""
+    return cells.box_of(cell).padded(PARCEL_MARGIN_DEGREES)
+
+
+def members(features: Features, parcel: Parcel) -> Iterator[tuple[Parcel, Indices]]:
+    """The parcel, or its pieces where it is dense, each with the features that belong to it."""
+
+    def divide(cell: Cell, candidates: Indices) -> Iterator[tuple[Parcel, Indices]]:
+        reach = [reach_of(cell)]
+        chosen = candidates[envelopes_meet(features.envelopes[candidates], reach)]
+        if cells.level_of(cell) < cells.FINEST_LEVEL:
+            anchored = chosen[points_inside(features.anchors[chosen], reach)]
+            if len(anchored) > 1 and loads_of(features.sizes[anchored]).sum() > MAX_PARCEL_LOAD:
+                for child in cells.children(cell):
+                    yield from divide(child, chosen)
+                return
+        yield parcel._replace(cell=cell), chosen
+
+    everything = np.arange(len(features))
+    if cells.has_ground(parcel.cell):
+        yield from divide(parcel.cell, everything)
+    elif parcel.cell == cells.UNPLACED:
+        yield parcel, everything[~points_inside(features.anchors, [WORLD])]
+    else:
+        yield parcel, everything
+
+
+def bounds_of(wanted: Sequence[Cell], want: Want) -> list[Box] | None:
+    """Boxes outside which no feature of these cells is wanted; `None` if there are no such."""
+    if not all(map(cells.has_ground, wanted)):
+        return None
+    reach = bounding(map(cells.box_of, wanted)).padded(PARCEL_MARGIN_DEGREES)
+    if not want.clip or want.window is None:
+        return [reach]
+    return [box.within(reach) for box in want.window if box.meets(reach)]
+
+
+def narrowed(bundle: Bundle, want: Want) -> Bundle:
+    """Leave out what a shared fetch brought for other callers."""
+    bounds = bounds_of(want.cells, want)
+    features = bundle.features
+    if bounds is not None:
+        features = features.where(envelopes_meet(features.envelopes, bounds))
+    if want.clip:
+        return Bundle(features, (), bundle.origin)
+    parcels = tuple(
+        parcel._replace(cell=max(cell, parcel.cell))
+        for parcel in bundle.parcels
+        for cell in want.cells
+        if cells.overlap(cell, parcel.cell)
+    )
+    return Bundle(features, parcels, bundle.origin)

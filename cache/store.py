@@ -1,0 +1,150 @@
+"""A peer's parcels of all layers, within a budget of bytes. No I/O."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from . import cells
+from .cells import Cell
+from .crowds import Crowded
+from .errors import RequestError
+from .eviction import REPLACEMENTS, Attention
+from .features import Features, key_of
+from .parcels import members
+from .shelf import PARCEL_OVERHEAD_BYTES, Shelf
+from .source import Bundle, Parcel, Want
+from .table import FEATURE_OVERHEAD_BYTES
+
+EVICT_DOWN_TO = 0.95  # of the budget, so that ranking the parcels is rare
+KILOMETRES_PER_DEGREE = 111.2
+
+Watcher = Callable[[str, Sequence[Parcel]], None]
+
+
+@dataclass(frozen=True, slots=True)
+class StoreStats:
+    parcels: int
+    features: int
+    size_bytes: int
+    budget_bytes: int
+    evicted_parcels: int
+
+
+class Store:
+    def __init__(self, budget_bytes: int, replacement: str = "lru") -> None:
+        if replacement not in REPLACEMENTS:
+            raise RequestError(
+                f"There is no replacement {replacement!r}; use one of: {', '.join(REPLACEMENTS)}."
+            )
+        self.budget_bytes = budget_bytes
+        self.attention = Attention()
+        self._expendability = REPLACEMENTS[replacement]
+        self._shelves: dict[str, Shelf] = {}
+        self._watchers: list[Watcher] = []
+        self._uses = 0
+        self._evicted = 0
+        self._density: float | None = None
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(shelf.size_bytes for shelf in self._shelves.values())
+
+    def watch(self, watcher: Watcher) -> None:
+        """Call `watcher` with the layer and the parcels whenever some are added."""
+        self._watchers.append(watcher)
+
+    def probe(self, want: Want) -> tuple[list[Bundle], list[Cell]]:
+        """What is held of the wanted ground, and the remainder. May raise `Crowded`."""
+        shelf = self._shelves.get(want.layer)
+        if shelf is None:
+            return [], list(want.cells)
+        self._uses += 1
+        return shelf.probe(want, self._uses)
+
+    def find(self, layer: str, feature_id: str, fresh_since: float) -> Features:
+        shelf = self._shelves.get(layer)
+        found = Features.empty() if shelf is None else shelf.table.find(key_of(feature_id))
+        return found.where(found.fetched_at >= fresh_since)
+
+    def keep(self, layer: str, bundle: Bundle) -> None:
+        """Add the bundle's parcels, and evict others if need be."""
+        shelf = self._shelf(layer)
+        features = bundle.features
+        pieces = [
+            (piece, chosen)
+            for parcel in bundle.parcels
+            for piece, chosen in members(features, parcel)
+            if not shelf.has(piece) and self._fits(len(chosen), int(features.sizes[chosen].sum()))
+        ]
+        if not pieces:
+            return
+        self._uses += 1
+        self._density = None
+        shelf.add(features, pieces, self._uses)
+        if self.size_bytes > self.budget_bytes:
+            self._evict()
+        for watcher in self._watchers:
+            watcher(layer, [piece for piece, _ in pieces if shelf.has(piece)])
+
+    def remember_crowd(self, layer: str, crowd: Crowded) -> None:
+        self._shelf(layer).remember(crowd)
+
+    def parcels(self) -> dict[str, list[Parcel]]:
+        """Everything held, by layer."""
+        return {
+            layer: [held.parcel for held in shelf.index.values()]
+            for layer, shelf in self._shelves.items()
+        }
+
+    def density(self) -> float:
+        """Cached features per square kilometre of cached ground that has any."""
+        if self._density is None:
+            area = sum(
+                _square_kilometres(held.parcel.cell)
+                for shelf in self._shelves.values()
+                for held in shelf.index.values()
+                if len(held.slots) and cells.has_ground(held.parcel.cell)
+            )
+            self._density = self.stats().features / area if area else 0.0
+        return self._density
+
+    def stats(self) -> StoreStats:
+        shelves = self._shelves.values()
+        return StoreStats(
+            parcels=sum(len(shelf.index) for shelf in shelves),
+            features=sum(len(shelf.table) for shelf in shelves),
+            size_bytes=self.size_bytes,
+            budget_bytes=self.budget_bytes,
+            evicted_parcels=self._evicted,
+        )
+
+    def _shelf(self, layer: str) -> Shelf:
+        if layer not in self._shelves:
+            self._shelves[layer] = Shelf()
+        return self._shelves[layer]
+
+    def _fits(self, count: int, content_bytes: int) -> bool:
+        """A parcel that could not stay must not push the others out on its way."""
+        size = PARCEL_OVERHEAD_BYTES + content_bytes + count * (FEATURE_OVERHEAD_BYTES + 4)
+        return size <= self.budget_bytes * EVICT_DOWN_TO
+
+    def _evict(self) -> None:
+        candidates = sorted(
+            ((shelf, held) for shelf in self._shelves.values() for held in shelf.index.values()),
+            key=lambda pair: (
+                -self._expendability(pair[1].parcel.cell, self.attention),
+                pair[1].last_use,
+            ),
+        )
+        for shelf, held in candidates:
+            if self.size_bytes <= self.budget_bytes * EVICT_DOWN_TO:
+                break
+            shelf.drop(held)
+            self._evicted += 1
+        for shelf in self._shelves.values():
+            shelf.shrink()
+
+
+def _square_kilometres(cell: Cell) -> float:
+    box = cells.box_of(cell)
+    return box.area * KILOMETRES_PER_DEGREE**2 * math.cos(math.radians(box.centre[1]))

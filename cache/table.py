@@ -1,0 +1,107 @@
+"""One layer's cached features, each stored once however many parcels refer to it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .features import ROW, Features, Indices, Keys, Mask, Objects
+
+Slots = NDArray[np.int32]
+
+GROWTH = 1.25
+SHRINK_BELOW = 0.6  # share of the slots in use
+_SLOT_BYTES = ROW.itemsize + 2 * 8 + 4  # the row, two pointers and a reference count
+_INDEX_BYTES = 8 + 4
+_BYTES_OBJECT_OVERHEAD = 40
+FEATURE_OVERHEAD_BYTES = round(_SLOT_BYTES * GROWTH) + _INDEX_BYTES + 2 * _BYTES_OBJECT_OVERHEAD
+
+
+class FeatureTable:
+    """Features in numbered slots, freed when the last parcel lets go of them."""
+
+    def __init__(self) -> None:
+        self._slots = Features.empty()
+        self._references = np.zeros(0, dtype=np.int32)
+        # Sorted arrays, because a dict of integers would cost a third of a typical feature.
+        self._sorted_keys: Keys = np.zeros(0, dtype=np.uint64)
+        self._sorted_slots: Slots = np.zeros(0, dtype=np.int32)
+        self._content_bytes = 0
+
+    def __len__(self) -> int:
+        return len(self._sorted_keys)
+
+    @property
+    def size_bytes(self) -> int:
+        return self._content_bytes + len(self) * FEATURE_OVERHEAD_BYTES
+
+    def take(self, slots: Slots) -> Features:
+        return self._slots.take(slots.astype(np.intp))
+
+    def envelopes(self, slots: Slots) -> NDArray[np.float64]:
+        return self._slots.envelopes[slots]
+
+    def find(self, key: int) -> Features:
+        places, known = self._locate(np.array([key], dtype=np.uint64))
+        return self.take(self._sorted_slots[places[known]])
+
+    def put(self, features: Features, references: NDArray[np.int32]) -> Slots:
+        """Give each of some distinct features a slot; of two versions, the later fetched stays."""
+        places, known = self._locate(features.keys)
+        slots = np.empty(len(features), dtype=np.int32)
+        slots[known] = self._sorted_slots[places[known]]
+        new = np.flatnonzero(~known)
+        new = new[np.argsort(features.keys[new])]
+        slots[new] = self._free_slots(len(new))
+        self._sorted_keys = np.insert(self._sorted_keys, places[new], features.keys[new])
+        self._sorted_slots = np.insert(self._sorted_slots, places[new], slots[new])
+        self._references[slots] += references
+
+        later = ~known | (features.fetched_at >= self._slots.fetched_at[slots])
+        self._write(slots[later], features.where(later))
+        return slots
+
+    def release(self, slots: Slots) -> None:
+        """Drop one reference to each slot."""
+        self._references[slots] -= 1
+        freed = slots[self._references[slots] == 0]
+        if not len(freed):
+            return
+        places, _ = self._locate(self._slots.keys[freed])
+        self._sorted_keys = np.delete(self._sorted_keys, places)
+        self._sorted_slots = np.delete(self._sorted_slots, places)
+        self._write(freed, _blank(len(freed)))
+
+    def shrink(self) -> Slots | None:
+        """Give unused slots back if they are many. Returns each old slot's new number."""
+        if len(self) >= SHRINK_BELOW * len(self._references):
+            return None
+        used = self._references > 0
+        renumbered = (np.cumsum(used) - 1).astype(np.int32)
+        self._slots = self._slots.where(used)
+        self._references = self._references[used]
+        self._sorted_slots = renumbered[self._sorted_slots]
+        return renumbered
+
+    def _locate(self, keys: Keys) -> tuple[Indices, Mask]:
+        places = np.searchsorted(self._sorted_keys, keys)
+        known = places < len(self)
+        known[known] = self._sorted_keys[places[known]] == keys[known]
+        return places, known
+
+    def _free_slots(self, count: int) -> Indices:
+        capacity = len(self._references)
+        if len(self) + count > capacity:
+            more = max(len(self) + count, int(capacity * GROWTH)) - capacity
+            self._slots = Features.joined([self._slots, _blank(more)])
+            self._references = np.append(self._references, np.zeros(more, dtype=np.int32))
+        return np.flatnonzero(self._references == 0)[:count]
+
+    def _write(self, slots: Slots, features: Features) -> None:
+        self._content_bytes += int(features.sizes.sum() - self._slots.sizes[slots].sum())
+        self._slots.rows[slots] = features.rows
+        self._slots.encoded[slots] = features.encoded
+        self._slots.shapes[slots] = features.shapes
+
+
+def _blank(count: int) -> Features:
+    nothing: Objects = np.full(count, None, dtype=object)
+    return Features(np.zeros(count, dtype=ROW), nothing, nothing.copy())
