@@ -1,0 +1,51 @@
+"""The settings that a founder fixes, and that a joiner learns once."""
+
+import msgspec
+import trio
+
+from ..cache.boxes import Point
+from ..cache.errors import ParcelmeshError
+from .identity import PeerId
+from .transport.interface import Address, Received, Transport
+from .wire import Decoder, Message, encode
+
+ASK_INTERVAL_SECONDS = 0.5
+MAX_ASKS = 10
+
+
+class Charter(msgspec.Struct, frozen=True):
+    name: str
+    topology: str
+    source_url: str | None
+    """`None` when a file is shared."""
+    max_age: float
+    """Seconds."""
+    demand: tuple[Point, ...] = ()
+    """Where queries are expected to fall, until some have."""
+
+
+class CharterRequest(Message, tag="charter-request"):
+    pass
+
+
+class CharterReply(Message, tag="charter-reply"):
+    charter: Charter
+
+
+async def ask_charter(transport: Transport, peer_id: PeerId, address: Address) -> Charter:
+    """Call this before the node runs: it reads from the transport and discards all else."""
+    decoder = Decoder()
+    decoder.accept(CharterReply)
+    for _ in range(MAX_ASKS):
+        transport.send(peer_id, [address], encode(CharterRequest()))
+        with trio.move_on_after(ASK_INTERVAL_SECONDS):
+            while True:
+                event = await transport.receive()
+                if isinstance(event, Received) and event.sender == peer_id:
+                    reply = decoder.decode(event.payload)
+                    if isinstance(reply, CharterReply):
+                        return reply.charter
+    raise ParcelmeshError(
+        f"The peer at {address} did not send the overlay's settings; check that it still runs "
+        "and has the same version of parcelmesh, or join through another peer."
+    )

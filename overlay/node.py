@@ -1,0 +1,228 @@
+"""A peer's place in the overlay: runs membership and placement on trio, and carries messages."""
+
+import itertools
+import logging
+import random
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import trio
+
+from ..cache.boxes import Point
+from ..cache.errors import ParcelmeshError
+from . import placement, wire
+from .charter import Charter, CharterReply, CharterRequest
+from .identity import Identity, PeerId
+from .load import LoadMeter, gravity
+from .membership import protocol
+from .membership.messages import Vitals
+from .membership.roster import MAX_PEERS, Member
+from .topologies.interface import Chart
+from .topologies.registry import topology_named
+from .transport.interface import Address, Received, Transport
+from .wire import Message
+
+WELCOME_SECONDS = 5.0
+GROUND_SECONDS = 10.0
+"""Long enough for the overlay to get over a crash of the peer that was asked."""
+FAREWELL_SECONDS = 0.1
+MAX_MESSAGES_TO_SELF = 4096
+MAX_PEERS_CHARTED_AT_ONCE = 64
+"""A larger overlay's chart is redrawn once a tick, not after every rumour."""
+
+M = TypeVar("M", bound=Message)
+
+logger = logging.getLogger(__name__)
+
+
+class Node:
+    """Start `run`, then call `found` or `join`. Handlers run on the trio loop: keep them short."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        transport: Transport,
+        charter: Charter,
+        *,
+        name: str,
+        has_backend: bool,
+        rng: random.Random,
+        density: Callable[[], float] = lambda: 0.0,
+    ) -> None:
+        self.id = identity.id
+        self.charter = charter
+        self._transport = transport
+        self._density = density
+        self._load = LoadMeter(rng)
+        self._membership = protocol.Membership(
+            identity, transport.addresses, name=name, has_backend=has_backend, rng=rng
+        )
+        self._roster = self._membership.roster
+        self._placer = placement.Placer(
+            self._membership, topology_named(charter.topology), charter.demand, self._load, rng
+        )
+        self.chart: Chart = self._placer.chart
+        self._decoder = wire.Decoder()
+        self._handlers: dict[type[Message], list[Callable[[PeerId, Any], None]]] = {}
+        self._unreachable_handlers: list[Callable[[PeerId], None]] = []
+        self._chart_handlers: list[Callable[[Chart, Chart], None]] = []
+        self._to_self, self._from_self = trio.open_memory_channel[Message](MAX_MESSAGES_TO_SELF)
+        self._progress = trio.lowlevel.ParkingLot()
+        self._running = trio.CancelScope()
+        self.on(CharterRequest, lambda peer, _: self.send(peer, CharterReply(charter)))
+        for kind in protocol.MESSAGES:
+            self.on(kind, self._on_membership_message)
+        for kind in placement.MESSAGES:
+            self.on(kind, self._on_placement_message)
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """Returns after `leave`."""
+        with self._running:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._read_transport)
+                nursery.start_soon(self._read_own_messages)
+                nursery.start_soon(self._keep_time)
+                task_status.started()
+
+    def found(self) -> None:
+        self._membership.found()
+        self._placer.found()
+        self._flush()
+
+    async def join(self, contact: PeerId, address: Address) -> None:
+        """Return once this peer has the roster and ground of its own."""
+        membership = self._membership
+        membership.join(contact, address, trio.current_time())
+        self._flush()
+        if not await self._wait(lambda: membership.phase != "greeting", WELCOME_SECONDS):
+            raise ParcelmeshError(
+                f"The peer at {address} did not answer the request to join; "
+                "check that it still runs, or join through another peer."
+            )
+        if membership.phase == "refused":
+            raise ParcelmeshError(
+                f"The overlay has reached its limit of {MAX_PEERS:,} peers; "
+                "stop one of them, or start another overlay."
+            )
+        if not await self._wait(lambda: self._placer.has_ground, GROUND_SECONDS):
+            raise ParcelmeshError(
+                "No peer granted this one a part of the map; "
+                "check that no firewall stands between the peers, and join again."
+            )
+        self._flush(redraw=True)
+
+    def meet(self, peer: PeerId, address: Address) -> None:
+        """Compare rosters with a peer of this overlay, so that halves founded apart merge."""
+        self._membership.meet(peer, address, trio.current_time())
+        self._flush()
+
+    async def leave(self) -> None:
+        self._membership.leave()
+        self._flush()
+        try:
+            await trio.sleep(FAREWELL_SECONDS)  # The transport does not say when it has sent.
+        finally:
+            self._running.cancel()
+
+    def send(self, peer: PeerId, message: Message, *, bulk: bool = False) -> None:
+        """Queue a message, which may be lost. No handler runs before this returns."""
+        if peer != self.id:
+            addresses = self._membership.addresses_of(peer)
+            self._transport.send(peer, addresses, wire.encode(message), bulk=bulk)
+            return
+        try:
+            self._to_self.send_nowait(message)
+        except trio.WouldBlock:
+            logger.warning("Dropped a %s to this peer: too many queued.", type(message).__name__)
+
+    def on(self, kind: type[M], handler: Callable[[PeerId, M], None]) -> None:
+        self._decoder.accept(kind)
+        self._handlers.setdefault(kind, []).append(handler)
+
+    def on_unreachable(self, handler: Callable[[PeerId], None]) -> None:
+        """Called when a link breaks or a peer is declared dead; perhaps often for one peer."""
+        self._unreachable_handlers.append(handler)
+
+    def on_chart(self, handler: Callable[[Chart, Chart], None]) -> None:
+        """Called with the old chart and the new, in which the ground may be the same."""
+        self._chart_handlers.append(handler)
+
+    def note_demand(self, points: Sequence[Point]) -> None:
+        """Count one served request, which fell at these points."""
+        self._load.note(points, trio.current_time())
+
+    def backend_holders(self) -> list[PeerId]:
+        return sorted(
+            entry.id
+            for entry in self._roster.living.values()
+            if entry.state == "alive" and entry.record.has_backend
+        )
+
+    def members(self) -> list[Member]:
+        return self._roster.members(trio.current_time())
+
+    async def _read_transport(self) -> None:
+        while True:
+            event = await self._transport.receive()
+            if isinstance(event, Received):
+                self._membership.heard(event.sender, trio.current_time())
+                if (message := self._decoder.decode(event.payload)) is not None:
+                    _call_each(self._handlers[type(message)], event.sender, message)
+            else:
+                self._membership.unreachable(event.peer, trio.current_time())
+                _call_each(self._unreachable_handlers, event.peer)
+
+    async def _read_own_messages(self) -> None:
+        async for message in self._from_self:
+            _call_each(self._handlers.get(type(message), ()), self.id, message)
+
+    async def _keep_time(self) -> None:
+        for tick in itertools.count():
+            now = trio.current_time()
+            self._membership.tick(now)
+            self._placer.tick(now)
+            if tick % protocol.TICKS_PER_HEARTBEAT == 0:
+                indicator = self._load.indicator(now)
+                vitals = Vitals(indicator, gravity(indicator, self._density()))
+                self._membership.beat(vitals, self._transport.addresses, now)
+            self._flush(redraw=True)
+            await trio.sleep(protocol.TICK_SECONDS)
+
+    def _on_membership_message(self, sender: PeerId, message: Message) -> None:
+        self._membership.receive(sender, message, trio.current_time())
+        self._placer.seek(trio.current_time())
+        self._flush()
+
+    def _on_placement_message(self, sender: PeerId, message: Message) -> None:
+        self._placer.receive(sender, message, trio.current_time())
+        self._flush(redraw=True)
+
+    def _flush(self, *, redraw: bool = False) -> None:
+        """Act on what the state machines have decided."""
+        now = trio.current_time()
+        for peer, message in self._membership.drain(now):
+            self.send(peer, message)
+        deaths = self._roster.deaths
+        # Whoever hears of a death will route round it, and needs the new chart for that.
+        if redraw or deaths or len(self._roster.living) <= MAX_PEERS_CHARTED_AT_ONCE:
+            self._placer.redraw(now)
+        if self.chart is not self._placer.chart:
+            old, self.chart = self.chart, self._placer.chart
+            _call_each(self._chart_handlers, old, self.chart)
+        while deaths:
+            _call_each(self._unreachable_handlers, deaths.pop(0))
+        self._progress.unpark_all()
+
+    async def _wait(self, condition: Callable[[], bool], seconds: float) -> bool:
+        with trio.move_on_after(seconds):
+            while not condition():
+                await self._progress.park()
+        return condition()
+
+
+def _call_each(handlers: Sequence[Callable[..., None]], *arguments: object) -> None:
+    for handler in handlers:
+        try:
+            handler(*arguments)
+        except Exception:
+            logger.exception("The handler %r failed.", handler)
