@@ -1,0 +1,164 @@
+"""OGC API - Features over any `Source`, as an ASGI application."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route, Router
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from ..cache.errors import NotFoundError
+from ..cache.layers import Layer, layer_named
+from ..cache.paging import read_page
+from ..cache.query import Query
+from ..cache.source import Source
+from . import documents
+from .documents import GEOJSON, OPENAPI
+from .openapi import describe_api
+from .parameters import (
+    COMMON_PARAMETERS,
+    DEFAULT_LIMIT,
+    ITEMS_PARAMETERS,
+    MAX_ECHO_CHARACTERS,
+    Parameter,
+    parse_parameters,
+)
+from .replies import cache_status, error_reply, failure_reply, json_reply, page_cache_status
+
+ALLOWED_METHODS = "GET, HEAD, OPTIONS"
+
+
+def create_app(
+    source: Source, *, title: str, status: Callable[[], Mapping[str, object]] | None = None
+) -> ASGIApp:
+    """`status` gives the body of `/status`; without it there is no such path."""
+    api = _Api(source, title, status)
+    router = Router(
+        [
+            Route("/collections/{layer}/items", _Endpoint(api.items, ITEMS_PARAMETERS)),
+            Route("/collections/{layer}/items/{feature}", _Endpoint(api.item)),
+            Route("/collections/{layer}", _Endpoint(api.collection)),
+            Route("/collections", _Endpoint(api.collections)),
+            Route("/conformance", _Endpoint(api.conformance)),
+            Route("/api", _Endpoint(api.description)),
+            Route("/status", _Endpoint(api.status)),
+            Route("/", _Endpoint(api.landing)),
+        ],
+        redirect_slashes=False,
+        default=_no_such_path,
+    )
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http":
+            # Routing on the undecoded path lets a layer's name or a feature's id hold a slash.
+            scope["path"] = scope["raw_path"].decode(errors="replace").rstrip("/") or "/"
+            await router(scope, receive, send)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close"})
+
+    return app
+
+
+@dataclass(frozen=True, slots=True)
+class _Call:
+    """A request whose parameters have been checked."""
+
+    request: Request
+    fields: Mapping[str, Any]
+
+    @property
+    def base(self) -> str:
+        return str(self.request.base_url).rstrip("/")
+
+    def segment(self, name: str) -> str:
+        return unquote(self.request.path_params[name])
+
+
+@dataclass(frozen=True, slots=True)
+class _Endpoint:
+    """A read-only path: checks the method and the parameters, and turns failures into replies."""
+
+    handle: Callable[[_Call], Awaitable[Response]]
+    parameters: Sequence[Parameter] = COMMON_PARAMETERS
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        response = await self._reply_to(Request(scope))
+        await response(scope, receive, send)
+
+    async def _reply_to(self, request: Request) -> Response:
+        if request.method == "OPTIONS":  # QGIS asks this way whether it may edit
+            return Response(headers={"Allow": ALLOWED_METHODS})
+        if request.method not in ("GET", "HEAD"):
+            return error_reply(
+                405, "The gateway is read-only; use GET.", {"Allow": ALLOWED_METHODS}
+            )
+        try:
+            fields = parse_parameters(request.query_params.multi_items(), self.parameters)
+            return await self.handle(_Call(request, fields))
+        except Exception as failure:
+            return failure_reply(failure)
+
+
+@dataclass(frozen=True, slots=True)
+class _Api:
+    source: Source
+    title: str
+    report_status: Callable[[], Mapping[str, object]] | None
+
+    async def landing(self, call: _Call) -> Response:
+        return json_reply(documents.landing(call.base, self.title))
+
+    async def conformance(self, call: _Call) -> Response:
+        return json_reply({"conformsTo": documents.CONFORMANCE_CLASSES})
+
+    async def description(self, call: _Call) -> Response:
+        layers = await self.source.layers()
+        has_status = self.report_status is not None
+        api = describe_api(call.base, self.title, layers.values(), has_status=has_status)
+        return json_reply(api, OPENAPI)
+
+    async def status(self, call: _Call) -> Response:
+        if self.report_status is None:
+            raise NotFoundError("This server is not a peer and has no status; ask a peer's port.")
+        return json_reply(dict(self.report_status()))
+
+    async def collections(self, call: _Call) -> Response:
+        layers = await self.source.layers()
+        return json_reply(documents.collections(call.base, layers.values()))
+
+    async def collection(self, call: _Call) -> Response:
+        return json_reply(documents.collection(call.base, await self._layer(call)))
+
+    async def items(self, call: _Call) -> Response:
+        fields: dict[str, Any] = {"limit": DEFAULT_LIMIT, **call.fields}
+        query = Query(call.segment("layer"), **fields)
+        page = await read_page(self.source, query)
+        parameters = call.request.query_params.multi_items()
+        body = documents.items(call.base, query.layer, parameters, page)
+        return Response(body, headers={"Cache-Status": page_cache_status(page)}, media_type=GEOJSON)
+
+    async def item(self, call: _Call) -> Response:
+        layer, feature_id = await self._layer(call), call.segment("feature")
+        found = await self.source.find(layer.name, feature_id)
+        if not len(found.features):
+            raise NotFoundError(
+                f"The layer {layer.name!r} has no feature {feature_id[:MAX_ECHO_CHARACTERS]!r}; "
+                "take an id from its items."
+            )
+        headers = {
+            "Cache-Status": cache_status(found.origin),
+            "Link": documents.item_links(call.base, layer.name, feature_id),
+        }
+        return Response(found.features.encoded[0], headers=headers, media_type=GEOJSON)
+
+    async def _layer(self, call: _Call) -> Layer:
+        return layer_named(await self.source.layers(), call.segment("layer"))
+
+
+async def _no_such_path(scope: Scope, receive: Receive, send: Send) -> None:
+    path = scope["path"][:MAX_ECHO_CHARACTERS]
+    response = error_reply(404, f"There is nothing at {path!r}; /collections lists the layers.")
+    await response(scope, receive, send)

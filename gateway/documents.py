@@ -1,0 +1,95 @@
+"""The bodies and links of OGC API - Features. `base` is the gateway's URL, with no final slash."""
+
+from collections.abc import Iterable, Sequence
+from urllib.parse import quote, urlencode
+
+import msgspec
+
+from ..cache.layers import Layer
+from ..cache.query import Page
+
+JSON = "application/json"
+GEOJSON = "application/geo+json"
+OPENAPI = "application/vnd.oai.openapi+json;version=3.0"
+CRS84 = "http://www.opengis.net/def/crs/OGC/1.3/CRS84"
+
+CONFORMANCE_CLASSES = (
+    "http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/core",
+    "http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/geojson",
+    "http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/oas30",
+)
+
+Document = dict[str, object]
+
+
+def layer_path(name: str) -> str:
+    return f"/collections/{quote(name, safe=':')}"
+
+
+def landing(base: str, title: str) -> Document:
+    return {
+        "title": title,
+        "description": "Map features, served by parcelmesh.",
+        "links": [
+            _link("self", JSON, f"{base}/"),
+            _link("service-desc", OPENAPI, f"{base}/api"),
+            _link("conformance", JSON, f"{base}/conformance"),
+            _link("data", JSON, f"{base}/collections"),
+        ],
+    }
+
+
+def collections(base: str, layers: Iterable[Layer]) -> Document:
+    return {
+        "links": [_link("self", JSON, f"{base}/collections")],
+        "collections": [collection(base, layer) for layer in layers],
+    }
+
+
+def collection(base: str, layer: Layer) -> Document:
+    url = base + layer_path(layer.name)
+    document: Document = {
+        "id": layer.name,
+        "title": layer.title or layer.name,
+        "description": layer.description,
+        "itemType": "feature",
+        # No `storageCrs`: GDAL would answer it with `crs` and `bbox-crs`, which are refused.
+        "crs": [CRS84],
+        "links": [_link("self", JSON, url), _link("items", GEOJSON, f"{url}/items")],
+    }
+    if layer.extent is not None:
+        document["extent"] = {"spatial": {"bbox": [list(layer.extent)], "crs": CRS84}}
+    return document
+
+
+def items(base: str, layer: str, parameters: Sequence[tuple[str, str]], page: Page) -> bytes:
+    """A page as a FeatureCollection. The features are joined as they are, never decoded."""
+    url = f"{base}{layer_path(layer)}/items"
+    links = [_link("self", GEOJSON, _with_query(url, parameters))]
+    if page.cursor is not None:
+        # The cursor already lies past whatever the offset skipped.
+        kept = [(name, text) for name, text in parameters if name not in ("cursor", "offset")]
+        links.append(_link("next", GEOJSON, _with_query(url, [*kept, ("cursor", page.cursor)])))
+    head: Document = {"type": "FeatureCollection", "numberReturned": len(page.features)}
+    if page.matched is not None:
+        head["numberMatched"] = page.matched
+    head |= {"cache": page.origins, "links": links}
+    features = b",".join(page.features.encoded.tolist())
+    return b"".join([msgspec.json.encode(head)[:-1], b',"features":[', features, b"]}"])
+
+
+def item_links(base: str, layer: str, feature_id: str) -> str:
+    """A feature's links as a `Link` header, which leaves its body as the back-end gave it."""
+    url = base + layer_path(layer)
+    return (
+        f'<{url}/items/{quote(feature_id, safe="")}>; rel="self"; type="{GEOJSON}", '
+        f'<{url}>; rel="collection"; type="{JSON}"'
+    )
+
+
+def _link(relation: str, media_type: str, href: str) -> Document:
+    return {"href": href, "rel": relation, "type": media_type}
+
+
+def _with_query(url: str, parameters: Sequence[tuple[str, str]]) -> str:
+    return f"{url}?{urlencode(parameters, safe=',', quote_via=quote)}" if parameters else url
