@@ -68,8 +68,8 @@ def _astride_median(demand: Sequence[Point]) -> Iterator[tuple[Point, Point]]:
     along = sorted(point[1 - axis] for point in demand)[len(demand) // 2]
     offset = (high[len(high) // 2][axis] - low[len(low) // 2][axis]) / 2
     for _ in range(MAX_NARROWINGS):
-        before, after = (border - offset, along), (border + offset, along)
-        yield (before, after) if axis == 0 else (before[::-1], after[::-1])
+        before, after = border - offset, border + offset
+        yield ((before, along), (after, along)) if axis == 0 else ((along, before), (along, after))
         offset /= 2
     # Less even, but ground is convex, so the mean of some of its points lies on it.
     yield _mean(low), _mean(high)

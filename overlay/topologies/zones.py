@@ -8,7 +8,6 @@ only compared, so there is no rounding for peers to disagree about.
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from ...cache.boxes import WORLD, Box, Point
 from ..identity import PeerId
 from .interface import Placement, Zone
 
-ADOPTED_EPOCH = 0  # weaker than any grant: a peer wrongly thought dead gets its zone back
+ADOPTED_EPOCH = 0  # weaker than any grant, in case the peer thought dead comes back
 _UNCLAIMED = -1
 _FEW_TILES = 256  # up to here a Python set is quicker than numpy
 
@@ -66,10 +65,11 @@ class ZoneChart:
         self._adopted: dict[PeerId, list[Box]] = {}
         self._blocks: dict[PeerId, list[_Block]] = {}
         self._fill_gaps()
-
-    @cached_property
-    def peers(self) -> Sequence[PeerId]:
-        return tuple(sorted(self._links)) or (self.owner(WORLD.centre),)
+        self._links = {
+            self._ids[number]: tuple(self._ids[other] for other in others)
+            for number, others in _adjoining(self._grid).items()
+        }
+        self.peers: Sequence[PeerId] = tuple(sorted(self._links)) or (self.owner(WORLD.centre),)
 
     def owner(self, point: Point) -> PeerId:
         return self._ids[self._grid.item(self._tile_at(*point))]
@@ -118,18 +118,23 @@ class ZoneChart:
     def zones(self, peer: PeerId) -> list[Zone]:
         """The peer's ground as few disjoint zones, each as strong as the claims that it rests on.
 
-        The boxes depend on the shape of the ground alone, so claiming them changes nothing.
+        The ground is sliced by columns or by rows, whichever gives fewer boxes, and then whichever
+        leaves more claims as they are. Once those boxes are claimed, they are chosen again.
         """
-        by_column = self._blocks_of(peer)
-        if not by_column:
+        if not self._blocks_of(peer):
             return []
+        claims = self._placements[peer].zones
+        mine = self._grid == self._numbers[peer]
         by_row = [
             _Block(row, column, end_row, end_column)
-            for column, row, end_column, end_row in _blocks_in(self._grid.T == self._numbers[peer])
+            for column, row, end_column, end_row in _blocks_in(mine.T)
         ]
+        boxes = min(
+            (sorted(map(self._box_of, blocks)) for blocks in (self._blocks_of(peer), by_row)),
+            key=lambda boxes: (len(boxes), sum(claim.box not in boxes for claim in claims)),
+        )
         zones: list[Zone] = []
-        for box in sorted(self._box_of(block) for block in min(by_column, by_row, key=len)):
-            claims = self._placements[peer].zones
+        for box in boxes:
             epochs = (claim.epoch for claim in claims if has_area(claim.box.within(box)))
             zones.append(Zone(box, max(epochs, default=ADOPTED_EPOCH)))
         return zones
@@ -159,13 +164,6 @@ class ZoneChart:
             for _, block in connected:
                 self._grid[block.tiles] = self._numbers[heir]
                 self._adopted.setdefault(heir, []).append(self._box_of(block))
-
-    @cached_property
-    def _links(self) -> dict[PeerId, tuple[PeerId, ...]]:
-        return {
-            self._ids[number]: tuple(self._ids[other] for other in others)
-            for number, others in _adjoining(self._grid).items()
-        }
 
     def _blocks_of(self, peer: PeerId) -> list[_Block]:
         if peer not in self._numbers:
