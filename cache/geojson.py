@@ -1,6 +1,7 @@
 """Indexing GeoJSON features while leaving their bytes as they came."""
 
 import hashlib
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,6 +23,7 @@ class _Outline(msgspec.Struct, gc=False):
 
 _OUTLINE = msgspec.json.Decoder(_Outline)
 _MEMBERS = msgspec.json.Decoder(dict[str, msgspec.Raw])
+_STRING_OR_NON_NUMBER = re.compile(rb'("(?:[^"\\]|\\.)*+"?)|NaN|-?Infinity')
 _UNREADABLE = (ValueError, TypeError, LookupError, RecursionError, shapely.errors.GEOSException)
 
 
@@ -70,6 +72,11 @@ def with_members(feature: bytes, changes: Mapping[str, bytes | None]) -> bytes:
         else:
             members[name] = msgspec.Raw(value)
     return msgspec.json.encode(members)
+
+
+def without_non_numbers(text: bytes) -> bytes:
+    """Turn the `NaN` and `Infinity` that Python writes, and JSON forbids, into `null`."""
+    return _STRING_OR_NON_NUMBER.sub(lambda hit: hit[1] or b"null", text)
 
 
 def _malformed(error: Exception) -> BackendError:

@@ -1,13 +1,10 @@
 """Bringing geometries into WGS84 longitude and latitude, and into GeoJSON."""
 
 import re
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
 
 from ..errors import RequestError
 from ..features import Objects
@@ -22,22 +19,20 @@ def is_wgs84(crs: str | None) -> bool:
 
 def to_wgs84(geometries: Objects, crs: str, path: Path) -> Objects:
     """Transform geometries whose first axis points east. Heights stay as they are."""
-    import pyproj  # Most data needs no PROJ, and loading it would slow every start.
+    # Most data needs no PROJ, and loading it would slow every start.
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
 
     try:
-        transformer = pyproj.Transformer.from_crs(crs, "OGC:CRS84", always_xy=True)
-        transform = partial(transformer.transform, errcheck=True)
-
-        def move(vertices: NDArray[np.float64]) -> NDArray[np.float64]:
-            moved: Any = transform(vertices[:, 0], vertices[:, 1])
-            return np.column_stack([*moved, vertices[:, 2:]])
-
-        return shapely.transform(geometries, move, include_z=None)
-    except pyproj.exceptions.ProjError as error:
+        transformer = Transformer.from_crs(crs, "OGC:CRS84", always_xy=True)
+        vertices = shapely.get_coordinates(geometries, include_z=True)
+        x, y = transformer.transform(vertices[:, 0], vertices[:, 1], errcheck=True)
+    except ProjError as error:
         raise RequestError(
             f"The coordinates in {path} cannot be converted from {crs[:60]} to WGS84; "
             "save the file with its true coordinate system."
         ) from error
+    return shapely.set_coordinates(geometries.copy(), np.column_stack([x, y, vertices[:, 2]]))
 
 
 def encode_geometries(geometries: Objects) -> list[bytes]:

@@ -2,23 +2,22 @@
 
 import gzip
 import json
-import re
 import zlib
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from ..errors import RequestError
 from ..features import Features
-from ..geojson import features_from, geometries_of, with_members
+from ..geojson import features_from, geometries_of, with_members, without_non_numbers
 from .coordinates import encode_geometries, is_wgs84, to_wgs84
 
 GEOJSON_SUFFIXES = (".geojson", ".json", ".geojsonl", ".geojsons", ".ndjson", ".jsonl")
 
 _GZIP_MARK = b"\x1f\x8b"
 _RECORD_SEPARATOR = b"\x1e"
-_STRING_OR_NON_NUMBER = re.compile(rb'("(?:[^"\\]|\\.)*+")|NaN|-?Infinity')
 
 
 class _Document(msgspec.Struct):
@@ -44,9 +43,7 @@ def read_geojson(path: Path) -> Features:
             for feature, geometry in zip(encoded, geometries, strict=True)
         ]
     features = features_from(encoded)
-    first_copies = features.newest()
-    first_copies.sort()
-    return features.take(first_copies)
+    return features.take(np.sort(features.newest()))
 
 
 def _utf8_of(path: Path) -> bytes:
@@ -90,8 +87,7 @@ def _values_in(text: bytes) -> list[msgspec.Raw]:
     try:
         return decoder.decode_lines(text)
     except msgspec.DecodeError:
-        # Python's json module writes NaN for a missing number, which no browser would read.
-        return decoder.decode_lines(_STRING_OR_NON_NUMBER.sub(lambda hit: hit[1] or b"null", text))
+        return decoder.decode_lines(without_non_numbers(text))
 
 
 def _name_of(crs: Any) -> str | None:

@@ -7,7 +7,6 @@ from typing import Any, cast
 import msgspec
 import numpy as np
 import pyogrio.errors  # pyright: ignore[reportMissingTypeStubs]
-import pyogrio.raw  # pyright: ignore[reportMissingTypeStubs]
 import shapely
 from numpy.typing import NDArray
 

@@ -4,11 +4,14 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+import httpx2
 import trio
 
 from ..errors import RequestError
 from .files import read_files
+from .ogc import OgcService
 from .service import Service
+from .web import parse_url
 
 
 def is_url(text: str) -> bool:
@@ -18,7 +21,12 @@ def is_url(text: str) -> bool:
 @asynccontextmanager
 async def open_service(locations: Sequence[str]) -> AsyncGenerator[Service]:
     """Open one URL, or some files. Files are read now; a URL is not contacted until it is used."""
-    if not locations or any(map(is_url, locations)):
+    if len(locations) == 1 and is_url(locations[0]):
+        url = parse_url(locations[0])
+        async with httpx2.AsyncClient() as client:
+            yield OgcService(client, url)
+    elif locations and not any(map(is_url, locations)):
+        paths = [Path(location) for location in locations]
+        yield await trio.to_thread.run_sync(read_files, paths, abandon_on_cancel=True)
+    else:
         raise RequestError("A back-end is one URL, or one or more files; give one or the other.")
-    paths = [Path(location) for location in locations]
-    yield await trio.to_thread.run_sync(read_files, paths, abandon_on_cancel=True)

@@ -1,0 +1,174 @@
+"""OGC API - Features as a service."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import httpx2
+import msgspec
+import numpy as np
+import trio
+from httpx2 import URL
+
+from ..boxes import Box
+from ..errors import BackendError
+from ..features import Features, key_of
+from ..geojson import features_from, without_non_numbers
+from ..layers import Layer, layer_named
+from .completeness import CheckedLayer
+from .ogc_discovery import GEOJSON, JSON, Link, below, discover, href_of
+from .paging import Page
+from .web import RefusedError, Reply, Site, shown, with_parameters, without_parameters
+
+PAGE_SIZES = (5000, 2000, 1000, 500, 200, 100, 50, 20, 10)
+"""The limits to fall back on, in features, when a server refuses a larger one."""
+
+_ACCEPT = f"{GEOJSON}, {JSON};q=0.9"
+_TOO_MUCH = (400, 413, 422)
+_NO_SUCH_FEATURE = (400, 404, 410, 422)
+_VIEW_PARAMETERS = ("f", "limit", "offset", "startindex", "cursor", "bbox", "bbox-crs", "crs")
+"""They describe the page that the user happened to copy the address from, not the service."""
+
+T = TypeVar("T")
+
+
+class _Items(msgspec.Struct, rename="camel"):
+    features: list[msgspec.Raw]
+    number_matched: Any = None
+    number_returned: Any = None
+    links: list[Link] | None = None
+
+
+class OgcService:
+    def __init__(self, client: httpx2.AsyncClient, url: URL) -> None:
+        self._site = Site(client, without_parameters(url, _VIEW_PARAMETERS))
+        self._layers: dict[str, Layer] = {}
+        self._pagers: dict[str, _ItemsPager] = {}
+        self._checked: dict[str, CheckedLayer] = {}
+        self._discovering = trio.Lock()
+        self._failure: BackendError | None = None
+
+    async def layers(self) -> Mapping[str, Layer]:
+        earlier_failure = self._failure
+        if not self._layers:
+            async with self._discovering:
+                # Those who waited share the outcome, instead of each timing out in turn.
+                if self._failure is not None and self._failure is not earlier_failure:
+                    raise self._failure
+                if not self._layers:
+                    await self._discover()
+        return self._layers
+
+    async def fetch(self, layer: str, box: Box | None, most: int | None) -> Features:
+        layer_named(await self.layers(), layer)
+        return await self._checked[layer].fetch(box, most)
+
+    async def fetch_unplaced(self, layer: str) -> Features:
+        layer_named(await self.layers(), layer)
+        return await self._checked[layer].fetch_unplaced()
+
+    async def fetch_lead(self, layer: str, count: int) -> Features:
+        layer_named(await self.layers(), layer)
+        return await self._checked[layer].fetch_lead(count)
+
+    async def find(self, layer: str, feature_id: str) -> Features:
+        layer_named(await self.layers(), layer)
+        return await self._pagers[layer].find(feature_id)
+
+    async def _discover(self) -> None:
+        try:
+            collections = await discover(self._site)
+        except BackendError as error:
+            self._failure = error
+            raise
+        for name, collection in collections.items():
+            self._layers[name] = collection.layer
+            self._pagers[name] = _ItemsPager(self._site, collection.items)
+            self._checked[name] = CheckedLayer(name, self._pagers[name])
+
+
+class _ItemsPager:
+    def __init__(self, site: Site, items: URL) -> None:
+        self._site = site
+        self._items = items
+        self._largest_limit: int | None = None
+
+    async def page(
+        self, box: Box | None, limit: int, offset: int = 0, cursor: str | None = None
+    ) -> Page:
+        if cursor is not None:
+            return await self._read(URL(cursor))
+        wanted = limit = min(limit, self._largest_limit or limit)
+        while True:
+            try:
+                page = await self._read(self._url_of(box, limit, offset))
+            except RefusedError as error:
+                # The standard says to clamp a limit that is too large, but some servers refuse it.
+                smaller = [size for size in PAGE_SIZES if size < limit]
+                if offset or error.code not in _TOO_MUCH or not smaller:
+                    raise
+                limit = smaller[0]
+            else:
+                if limit < wanted:
+                    self._largest_limit = limit
+                return page
+
+    async def count(self, box: Box | None) -> int | None:
+        page = await self.page(box, 1)
+        # Some servers pass off the length of the page as a count.
+        return page.matched if (page.matched or 0) > len(page.encoded) else None
+
+    async def find(self, feature_id: str) -> Features:
+        try:
+            reply = await self._site.get(below(self._items, feature_id), _ACCEPT)
+        except RefusedError as error:
+            if error.code in _NO_SUCH_FEATURE:
+                return Features.empty()
+            raise
+        found = await trio.to_thread.run_sync(self._feature_in, reply)
+        return found.where(found.keys == np.uint64(key_of(feature_id)))
+
+    def _url_of(self, box: Box | None, limit: int, offset: int) -> URL:
+        parameters: dict[str, str | int] = {"limit": limit}
+        if box is not None:
+            parameters["bbox"] = ",".join(f"{degrees:.9f}" for degrees in box)
+        if offset:
+            parameters["offset"] = offset
+        return with_parameters(self._items, parameters)
+
+    async def _read(self, url: URL) -> Page:
+        return await trio.to_thread.run_sync(self._page_in, await self._site.get(url, _ACCEPT))
+
+    def _page_in(self, reply: Reply) -> Page:
+        items = self._decoded(reply, _Items)
+        if isinstance(items.number_returned, int) and items.number_returned > len(items.features):
+            raise self._not_features(reply)
+        href = href_of(items.links, ["next"], GEOJSON, JSON, None)
+        following = href and self._site.resolve(reply.url, href)
+        return Page(
+            encoded=[bytes(feature) for feature in items.features],
+            matched=items.number_matched if isinstance(items.number_matched, int) else None,
+            more=any(link.rel == "next" for link in items.links or ()),
+            cursor=str(following) if following else None,
+        )
+
+    def _feature_in(self, reply: Reply) -> Features:
+        members = self._decoded(reply, dict[str, msgspec.Raw])
+        if "geometry" not in members and "properties" not in members:
+            raise self._not_features(reply)
+        return features_from([msgspec.json.encode(members)])
+
+    def _decoded(self, reply: Reply, kind: type[T]) -> T:
+        try:
+            text = reply.body.decode("utf-8-sig").encode()  # Raw members go unchecked otherwise.
+            try:
+                return msgspec.json.decode(text, type=kind)
+            except msgspec.DecodeError:
+                return msgspec.json.decode(without_non_numbers(text), type=kind)
+        except (ValueError, RecursionError) as error:
+            raise self._not_features(reply) from error
+
+    def _not_features(self, reply: Reply) -> BackendError:
+        return BackendError(
+            f"{shown(reply.url)} sent something other than complete GeoJSON features"
+            f"{self._site.complaint_in(reply.body)}; try again later, or tell its publisher."
+        )

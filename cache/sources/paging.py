@@ -1,0 +1,67 @@
+"""What a dialect has to provide, and the bookkeeping of the pages that it gives."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..boxes import Box
+from ..features import Features
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    """One reply, as the server told it. None of it is believed yet."""
+
+    encoded: list[bytes]
+    """Each feature as GeoJSON in WGS84."""
+    matched: int | None
+    """The server's count of the whole answer."""
+    more: bool
+    """The server hints that the answer goes on."""
+    cursor: str | None = None
+    """How it goes on, in the dialect's own terms."""
+
+
+class Pager(Protocol):
+    """One layer of one server. A request that will never succeed raises `RefusedError`."""
+
+    async def page(
+        self, box: Box | None, limit: int, offset: int = 0, cursor: str | None = None
+    ) -> Page:
+        """Up to `limit` features from `cursor` or, without one, after the first `offset`."""
+        ...
+
+    async def count(self, box: Box | None) -> int | None:
+        """The server's count of the features in the box, if it gives one."""
+        ...
+
+
+class Tally:
+    """The pages of one answer so far."""
+
+    def __init__(self) -> None:
+        self.features = Features.empty()
+        self.last_length = 0
+        self.matched: int | None = None
+        self.more = False
+        self.cursor: str | None = None
+        self.sound = True
+        """No feature came twice, and the count held still."""
+        self._keys: set[int] = set()
+
+    def add(self, page: Page, features: Features) -> None:
+        self.features = Features.joined([self.features, features])
+        self.last_length = len(features)
+        self.more, self.cursor = page.more, page.cursor
+        self._keys.update(features.keys.tolist())
+        if len(self._keys) < self.rows:
+            self.sound = False
+        if self.matched is not None and self.rows > self.matched:
+            self.matched = None  # Whatever that number was, it was not the total.
+        if page.matched is not None and page.matched >= self.rows:
+            if self.matched not in (None, page.matched):
+                self.sound = False
+            self.matched = page.matched
+
+    @property
+    def rows(self) -> int:
+        return len(self.features)

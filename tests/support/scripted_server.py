@@ -1,0 +1,140 @@
+"""An OGC API - Features server in memory, which misbehaves in the ways that real ones do."""
+
+import json
+import random
+from dataclasses import dataclass, field
+
+import httpx2
+import shapely
+from shapely.geometry import shape
+
+from parcelmesh.cache.sources.ogc import OgcService
+
+HOME = "http://maps.test/ogc"
+
+
+def feature(feature_id, kind, coordinates, **properties):
+    """A GeoJSON feature; `None` leaves out the id, or the geometry."""
+    geometry = kind and {"type": kind, "coordinates": coordinates}
+    named = {} if feature_id is None else {"id": feature_id}
+    return {"type": "Feature", **named, "geometry": geometry, "properties": properties}
+
+
+def scattered(count, seed=0):
+    """Points and short lines between 0 and 10 degrees, each with a `serial` of its own."""
+    rng = random.Random(seed)
+    features = []
+    for serial in range(count):
+        x, y = rng.uniform(0, 9), rng.uniform(0, 9)
+        line = "LineString", [[x, y], [x + rng.random(), y + rng.random()]]
+        kind, coordinates = line if serial % 4 == 0 else ("Point", [x, y])
+        features.append(feature(f"f{serial}", kind, coordinates, serial=serial))
+    return features
+
+
+def decoded(features):
+    return [json.loads(text) for text in features.encoded]
+
+
+@dataclass
+class ScriptedServer:
+    """Serves one layer, `things`. By default it does everything right."""
+
+    features: list
+    page_cap: int = 10_000
+    refuses_large_limits: bool = False
+    count: str = "always"  # or "never", "when it fits", "of the page"
+    count_cap: int = 10**9
+    links: str = "offset"  # or "none", "opaque", "after any full page", "elsewhere"
+    offsets: str = "honoured"  # or "ignored", "refused"
+    shuffles: bool = False
+    ids: str = "own"  # or "none", "row numbers"
+    unplaced_match_every_box: bool = False
+    box_decimals: int = 12
+    interruptions: list = field(default_factory=list)
+    """Answers to the next requests: responses, exceptions, or `None` for the usual answer."""
+    requests: list = field(default_factory=list)
+
+    def __post_init__(self):
+        self._rng = random.Random(0)
+        self._shapes = [each["geometry"] and shape(each["geometry"]) for each in self.features]
+
+    def service(self, url=HOME):
+        client = httpx2.AsyncClient(transport=httpx2.MockTransport(self._handle))
+        return OgcService(client, httpx2.URL(url))
+
+    @property
+    def item_requests(self):
+        return [request for request in self.requests if "/items" in request.url.path]
+
+    def _handle(self, request):
+        assert request.url.host == "maps.test", f"{request.url} left the host"
+        self.requests.append(request)
+        interruption = self.interruptions.pop(0) if self.interruptions else None
+        if isinstance(interruption, Exception):
+            raise interruption
+        if interruption is not None:
+            return interruption
+        items = {"rel": "items", "type": "application/geo+json"}
+        collection = {
+            "id": "things",
+            "title": "Things",
+            "extent": {"spatial": {"bbox": [[0, 0, 10, 10]]}},
+            "links": [items | {"href": f"{HOME}/collections/things/items"}],
+        }
+        tiles = {"id": "tiles", "links": [{"rel": "self", "href": "tiles"}]}
+        documents = {
+            "/ogc": {"links": [{"rel": "data", "href": f"{HOME}/collections"}]},
+            "/ogc/collections": {"collections": [collection, tiles]},
+            "/ogc/collections/things": collection,
+        }
+        path = request.url.path.rstrip("/")
+        if path == "/ogc/collections/things/items":
+            return self._items(request.url)
+        documents |= {f"/ogc/collections/things/items/{f.get('id')}": f for f in self.features}
+        if path in documents:
+            return httpx2.Response(200, json=documents[path])
+        return httpx2.Response(404, json={"description": "Not found"})
+
+    def _items(self, url):
+        limit = int(url.params["limit"])
+        if limit > self.page_cap and self.refuses_large_limits:
+            return httpx2.Response(422, json={"detail": "The limit is too large"})
+        if "offset" in url.params and self.offsets == "refused":
+            return httpx2.Response(400, json={"detail": "Unknown parameter"})
+        limit = min(limit, self.page_cap)
+        offset = int(url.params.get("offset", 0)) if self.offsets == "honoured" else 0
+        offset = int(url.params["token"], 16) if "token" in url.params else offset
+        matching = self._matching(url.params.get("bbox"))
+        page = matching[offset : offset + limit]
+        document = {"type": "FeatureCollection", "features": page, "links": []}
+        if self.count == "always" or (self.count == "when it fits" and len(matching) <= limit):
+            document["numberMatched"] = min(len(matching), self.count_cap)
+        elif self.count == "of the page":
+            document["numberMatched"] = len(page)
+        end = offset + len(page)
+        more = len(page) == limit if self.links == "after any full page" else end < len(matching)
+        if more and self.links != "none":
+            step = {"token": f"{end:x}"} if self.links == "opaque" else {"offset": end}
+            host = "elsewhere.test" if self.links == "elsewhere" else url.host
+            href = str(url.copy_merge_params(step).copy_with(host=host))
+            document["links"].append({"rel": "next", "href": href})
+        return httpx2.Response(200, json=document)
+
+    def _matching(self, bbox):
+        matching = list(self.features)
+        if bbox is not None:
+            box = shapely.box(*(round(float(x), self.box_decimals) for x in bbox.split(",")))
+            hits = shapely.intersects(self._shapes, box) if matching else []
+            matching = [
+                each
+                for each, hit in zip(matching, hits, strict=True)
+                if hit or (self.unplaced_match_every_box and not each["geometry"])
+            ]
+        if self.shuffles:
+            self._rng.shuffle(matching)
+        if self.ids == "none":
+            return [{name: each[name] for name in each if name != "id"} for each in matching]
+        if self.ids == "row numbers":
+            return [each | {"id": row} for row, each in enumerate(matching, 1)]
+        return matching
