@@ -1,0 +1,220 @@
+"""A network in memory, on trio's clock, whose faults a test or an experiment chooses."""
+
+import contextlib
+import heapq
+import ipaddress
+import itertools
+import random
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from ..overlay.identity import Identity, PeerId
+from ..overlay.transport.interface import (
+    MAX_MESSAGE_BYTES,
+    Address,
+    DialError,
+    Received,
+    StrangerError,
+    Transport,
+    Unreachable,
+)
+
+_BYTES_PER_S = 125_000_000  # gigabit Ethernet, for each lane of each link
+_DIAL_TIMEOUT_S = 5.0
+_MAX_UNREAD_EVENTS = 65_536  # further ones are lost
+_FIRST_HOST = ipaddress.IPv4Address("10.0.0.1")
+_PORT = 7000
+
+
+@dataclass(slots=True)
+class _Lanes:
+    """When the last message of each lane, in one direction of a link, arrives."""
+
+    ordinary: float = 0.0
+    bulk: float = 0.0
+
+
+class VirtualNetwork:
+    """Carries messages until the nursery is cancelled. Attributes may be changed at any time."""
+
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        rng: random.Random,
+        *,
+        latency_s: float = 0.001,
+        loss: float = 0.0,
+    ) -> None:
+        self.latency_s = latency_s
+        """The mean, one way. Each message takes from half to one and a half times as long."""
+        self.loss = loss
+        """The share of messages that vanish silently."""
+        self.messages_sent = 0
+        self.bytes_sent = 0
+        self._rng = rng
+        self._by_id: dict[PeerId, _Endpoint] = {}
+        self._by_address: dict[Address, _Endpoint] = {}
+        self._last_address: dict[PeerId, Address] = {}
+        self._side: dict[PeerId, int] = {}
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._tie_breaks = itertools.count()
+        self._alarm = trio.CancelScope()
+        nursery.start_soon(self._run)
+
+    def attach(
+        self, identity: Identity, address: Address | None = None, *, secret: str = ""
+    ) -> Transport:
+        """Start a peer, or restart it: at its last address, unless another is given.
+
+        `secret` stands for the invite. Peers whose secrets differ are strangers.
+        """
+        fresh = Address(str(_FIRST_HOST + len(self._last_address)), _PORT)
+        address = address or self._last_address.get(identity.id, fresh)
+        self.crash(identity.id)
+        if address in self._by_address:
+            raise ValueError(f"{address} is in use")
+        endpoint = _Endpoint(identity.id, address, secret, self._carry, self._dial)
+        self._by_id[identity.id] = self._by_address[address] = endpoint
+        self._last_address[identity.id] = address
+        return endpoint
+
+    def crash(self, peer: PeerId) -> None:
+        """End a peer's process: what it has sent still arrives, and then its links reset."""
+        endpoint = self._by_id.pop(peer, None)
+        if endpoint is None:
+            return
+        del self._by_address[endpoint.address]
+        endpoint.running = False
+        for other, lanes in endpoint.links.items():
+            del other.links[endpoint]
+            due = max(trio.current_time() + self.latency_s, lanes.ordinary, lanes.bulk)
+            self._at(due, partial(self._deliver, endpoint, other, Unreachable(peer)))
+        endpoint.links.clear()
+
+    def partition(self, *groups: Iterable[PeerId]) -> None:
+        """Silently lose what passes between groups. The peers not named form one more group."""
+        self._side = {peer: side for side, group in enumerate(groups) for peer in group}
+
+    def heal(self) -> None:
+        self._side = {}
+
+    def _carry(
+        self,
+        source: "_Endpoint",
+        peer: PeerId,
+        addresses: Sequence[Address],
+        payload: bytes,
+        bulk: bool,
+    ) -> None:
+        self.messages_sent += 1
+        self.bytes_sent += len(payload)
+        if peer == source.id:
+            source.put(Received(peer, payload))
+            return
+        if self._separated(source.id, peer) or (self.loss and self._rng.random() < self.loss):
+            return
+        now = trio.current_time()
+        target = self._by_id.get(peer)
+        if target and target.address in addresses and target.secret == source.secret:
+            source.link(target)
+        if target is None or target not in source.links:
+            self._at(now + 2 * self.latency_s, partial(source.put, Unreachable(peer)))
+            return
+        lanes = source.links[target]
+        reached = now + self.latency_s * self._rng.uniform(0.5, 1.5)
+        transfer_s = len(payload) / _BYTES_PER_S
+        if bulk:
+            due = lanes.bulk = max(reached, lanes.bulk) + transfer_s
+        else:
+            due = lanes.ordinary = max(reached, lanes.ordinary) + transfer_s
+        self._at(due, partial(self._deliver, source, target, Received(source.id, payload)))
+
+    async def _dial(self, source: "_Endpoint", address: Address) -> PeerId:
+        await trio.sleep(4 * self.latency_s)  # a round trip each for TCP and TLS
+        target = self._by_address.get(address)
+        if target is None or not source.running:
+            raise DialError(f"Nothing listens at {address}; check the address.")
+        if self._separated(source.id, target.id):
+            await trio.sleep(_DIAL_TIMEOUT_S)
+            raise DialError(f"Nothing answered at {address}; check the network.")
+        if target.secret != source.secret:
+            raise StrangerError(f"The peer at {address} holds another invite; check yours.")
+        if target is not source:
+            source.link(target)
+        return target.id
+
+    def _deliver(
+        self, source: "_Endpoint", target: "_Endpoint", event: Received | Unreachable
+    ) -> None:
+        if not self._separated(source.id, target.id):
+            target.put(event)
+
+    def _separated(self, one: PeerId, other: PeerId) -> bool:
+        return self._side.get(one) != self._side.get(other)
+
+    def _at(self, due: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (due, next(self._tie_breaks), action))
+        self._alarm.deadline = min(self._alarm.deadline, due)
+
+    async def _run(self) -> None:
+        # One task for all messages: a task for each would cost several times as much.
+        while True:
+            now = trio.current_time()
+            while self._agenda and self._agenda[0][0] <= now:
+                heapq.heappop(self._agenda)[2]()
+            with trio.CancelScope() as self._alarm:
+                if self._agenda:
+                    self._alarm.deadline = self._agenda[0][0]
+                await trio.sleep_forever()
+
+
+class _Endpoint:
+    """One run of one peer. After a crash it sends nothing and receives nothing new."""
+
+    def __init__(
+        self,
+        peer: PeerId,
+        address: Address,
+        secret: str,
+        carry: Callable[["_Endpoint", PeerId, Sequence[Address], bytes, bool], None],
+        dial: Callable[["_Endpoint", Address], Awaitable[PeerId]],
+    ) -> None:
+        self.id = peer
+        self.address = address
+        self.secret = secret
+        self.running = True
+        self.links: dict[_Endpoint, _Lanes] = {}
+        self._carry = carry
+        self._dial = dial
+        self._inbox, self._unread = trio.open_memory_channel[Received | Unreachable](
+            _MAX_UNREAD_EVENTS
+        )
+
+    @property
+    def addresses(self) -> tuple[Address, ...]:
+        return (self.address,)
+
+    def send(
+        self, peer: PeerId, addresses: Sequence[Address], payload: bytes, *, bulk: bool = False
+    ) -> None:
+        if self.running and len(payload) <= MAX_MESSAGE_BYTES:
+            self._carry(self, peer, addresses, payload, bulk)
+
+    async def dial(self, address: Address) -> PeerId:
+        return await self._dial(self, address)
+
+    async def receive(self) -> Received | Unreachable:
+        return await self._unread.receive()
+
+    def link(self, other: "_Endpoint") -> None:
+        if other not in self.links:
+            self.links[other] = _Lanes()
+            other.links[self] = _Lanes()
+
+    def put(self, event: Received | Unreachable) -> None:
+        if self.running:
+            with contextlib.suppress(trio.WouldBlock):
+                self._inbox.send_nowait(event)

@@ -1,0 +1,94 @@
+"""The faults that only the virtual network has. The contract is in overlay/test_transport.py."""
+
+import random
+
+import pytest
+import trio
+
+from parcelmesh.overlay.identity import Identity
+from parcelmesh.overlay.transport.interface import DialError, Received, Unreachable
+from parcelmesh.sim.network import VirtualNetwork
+
+
+@pytest.fixture
+async def network(nursery, autojump_clock):
+    return VirtualNetwork(nursery, random.Random(1))
+
+
+def identity(number):
+    return Identity.from_seed(number.to_bytes(32))
+
+
+def attach(network, count):
+    return [(identity(n).id, network.attach(identity(n))) for n in range(count)]
+
+
+async def drain(transport):
+    events = []
+    with trio.move_on_after(60):
+        while True:
+            events.append(await transport.receive())
+    return events
+
+
+async def test_a_partition_loses_messages_silently_until_it_heals(network):
+    (a_id, a), (b_id, b), (c_id, c) = attach(network, 3)
+    a.send(b_id, b.addresses, b"in flight")
+    network.partition([a_id])
+    a.send(b_id, b.addresses, b"across")
+    c.send(b_id, b.addresses, b"within")
+    assert await drain(b) == [Received(c_id, b"within")]
+    assert await drain(a) == []
+    with pytest.raises(DialError):
+        await a.dial(b.addresses[0])
+    network.heal()
+    a.send(b_id, b.addresses, b"healed")
+    assert await drain(b) == [Received(a_id, b"healed")]
+
+
+async def test_a_crashed_peer_is_mute_and_deaf_even_after_its_restart(network):
+    (a_id, a), (b_id, b) = attach(network, 2)
+    a.send(b_id, b.addresses, b"in flight")
+    restarted = network.attach(identity(1))
+    b.send(a_id, a.addresses, b"from the grave")
+    assert restarted.addresses == b.addresses
+    assert await drain(a) == [Unreachable(b_id)]
+    assert await drain(b) == await drain(restarted) == []
+
+
+async def test_an_address_holds_one_peer(network):
+    [(_, a)] = attach(network, 1)
+    with pytest.raises(ValueError, match="in use"):
+        network.attach(identity(1), a.addresses[0])
+
+
+async def test_latency_passes_on_the_clock(network):
+    network.latency_s = 10
+    (_, a), (b_id, b) = attach(network, 2)
+    start = trio.current_time()
+    a.send(b_id, b.addresses, b"")
+    await b.receive()
+    assert 5 <= trio.current_time() - start <= 15
+
+
+async def test_loss_takes_its_share_and_counters_count_everything(network):
+    network.loss = 0.25
+    (_, a), (b_id, b) = attach(network, 2)
+    for _ in range(1000):
+        a.send(b_id, b.addresses, b"abc")
+    assert 700 < len(await drain(b)) < 800
+    assert (network.messages_sent, network.bytes_sent) == (1000, 3000)
+
+
+async def test_the_seed_decides_the_order_in_which_a_thousand_peers_are_heard(
+    nursery, autojump_clock
+):
+    async def order(seed):
+        (hub_id, hub), *others = attach(VirtualNetwork(nursery, random.Random(seed)), 1000)
+        for _, transport in others:
+            transport.send(hub_id, hub.addresses, b"")
+        return [event.sender for event in await drain(hub)]
+
+    first = await order(1)
+    assert len(set(first)) == 999
+    assert first == await order(1) != await order(2)
