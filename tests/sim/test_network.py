@@ -11,7 +11,7 @@ from parcelmesh.sim.network import VirtualNetwork
 
 
 @pytest.fixture
-async def network(nursery, autojump_clock):
+async def network(nursery):
     return VirtualNetwork(nursery, random.Random(1))
 
 
@@ -31,7 +31,7 @@ async def drain(transport):
     return events
 
 
-async def test_a_partition_loses_messages_silently_until_it_heals(network):
+async def test_a_partition_loses_messages_silently_until_it_heals(network, autojump_clock):
     (a_id, a), (b_id, b), (c_id, c) = attach(network, 3)
     a.send(b_id, b.addresses, b"in flight")
     network.partition([a_id])
@@ -46,7 +46,7 @@ async def test_a_partition_loses_messages_silently_until_it_heals(network):
     assert await drain(b) == [Received(a_id, b"healed")]
 
 
-async def test_a_crashed_peer_is_mute_and_deaf_even_after_its_restart(network):
+async def test_a_crashed_peer_is_mute_and_deaf_even_after_its_restart(network, autojump_clock):
     (a_id, a), (b_id, b) = attach(network, 2)
     a.send(b_id, b.addresses, b"in flight")
     restarted = network.attach(identity(1))
@@ -56,13 +56,13 @@ async def test_a_crashed_peer_is_mute_and_deaf_even_after_its_restart(network):
     assert await drain(b) == await drain(restarted) == []
 
 
-async def test_an_address_holds_one_peer(network):
+async def test_an_address_holds_one_peer(network, autojump_clock):
     [(_, a)] = attach(network, 1)
     with pytest.raises(ValueError, match="in use"):
         network.attach(identity(1), a.addresses[0])
 
 
-async def test_latency_passes_on_the_clock(network):
+async def test_latency_passes_on_the_clock(network, autojump_clock):
     network.latency_s = 10
     (_, a), (b_id, b) = attach(network, 2)
     start = trio.current_time()
@@ -71,7 +71,7 @@ async def test_latency_passes_on_the_clock(network):
     assert 5 <= trio.current_time() - start <= 15
 
 
-async def test_loss_takes_its_share_and_counters_count_everything(network):
+async def test_loss_takes_its_share_and_counters_count_everything(network, autojump_clock):
     network.loss = 0.25
     (_, a), (b_id, b) = attach(network, 2)
     for _ in range(1000):
