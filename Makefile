@@ -10,8 +10,8 @@ test: .venv/installed-test
 	$(BIN)/pytest -q -n auto --ignore=tests/system
 
 # Needs root on Linux, ../shared/data and the packages that .ci/run installs.
-test-system: .venv/installed-dev
-	$(BIN)/pytest -q -rP tests/system
+test-system: .venv/installed-dev .venv-servers/installed
+	$(BIN)/pytest -q -ra --durations=5 tests/system
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -31,3 +31,8 @@ clean:
 .venv/installed-%: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@ .venv/installed
+
+.venv-servers/installed: tests/system/servers.txt
+	$(PYTHON) -m venv .venv-servers
+	.venv-servers/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@

@@ -1,0 +1,1 @@
+"""What the system tests stand on: processes, a LAN of namespaces, real servers and real data."""

@@ -1,0 +1,50 @@
+import os
+import shutil
+import sys
+
+import pytest
+
+from support.system.lan import open_lan
+from support.system.porto import PORTO_PATH, Oracle
+from support.system.prerequisites import require
+from support.system.servers import Tipg, open_postgis
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _linux_as_root():
+    require(sys.platform == "linux" and os.geteuid() == 0, "root on Linux")
+    require(shutil.which("ip") and shutil.which("setpriv"), "iproute2 and util-linux")
+
+
+@pytest.fixture
+def lan(tmp_path):
+    with open_lan(tmp_path) as lan:
+        yield lan
+
+
+@pytest.fixture(scope="session")
+def porto():
+    require(PORTO_PATH.exists(), PORTO_PATH)
+    return Oracle(PORTO_PATH)
+
+
+@pytest.fixture(scope="session")
+def postgis(porto):
+    with open_postgis(porto.features) as url:
+        yield url
+
+
+@pytest.fixture
+def tipg(lan, postgis):
+    return Tipg(lan.add_host("tipg"), postgis)
+
+
+@pytest.fixture
+def report(request, capsys):
+    """Prints a test's measurements whether it passes or not."""
+
+    def show(*lines):
+        with capsys.disabled():
+            print(f"\n{request.node.name}", *lines, sep="\n  ")
+
+    return show
