@@ -164,5 +164,7 @@ def _vertices(positions: Sequence[Any], at_least: int) -> list[list[float]]:
     """Positions of one dimension, the last repeated until GEOS has enough."""
     high = all(len(position) > 2 and position[2] is not None for position in positions)
     axes = range(3 if high else 2)
+    if any(None in position[:2] or len(position) < 2 for position in positions):
+        raise ValueError("a position lacks a coordinate")
     vertices = [[float(position[axis]) for axis in axes] for position in positions]
     return vertices + vertices[-1:] * (at_least - len(vertices))

@@ -68,7 +68,8 @@ class CheckedLayer:
     async def fetch_lead(self, count: int) -> Features:
         page = await self._pager.page(None, count)
         self._highest_count = max(self._highest_count, page.matched or 0)
-        return self._identities.merged(await self._identities.index(page.encoded[:count]))
+        lead = self._identities.merged(await self._identities.index(page))
+        return lead.take(np.arange(min(count, len(lead))))
 
     async def _boxes_match_all(self) -> bool:
         with suppress(RefusedError):
@@ -141,7 +142,7 @@ class CheckedLayer:
             )
         padded = box and box.padded(PAD_DEGREES).within(WORLD)
         page = await self._pager.page(padded, PAGE_FEATURES, tally.rows, tally.cursor)
-        features = await self._identities.index(page.encoded)
+        features = await self._identities.index(page)
         tally.add(page, features)
         fetch.pages += 1
         fetch.bytes += int(features.sizes.sum())

@@ -69,7 +69,7 @@ def read_files(paths: Sequence[Path]) -> FileService:
 def _read_file(path: Path) -> dict[str, Features]:
     unwrapped = Path(path.stem if path.suffix.lower() in WRAPPER_SUFFIXES else path.name)
     try:
-        path.stat()
+        path.open("rb").close()  # The system explains a missing file or a folder best.
         if unwrapped.suffix.lower() in GEOJSON_SUFFIXES and path.suffix.lower() != ".zip":
             return {unwrapped.stem: read_geojson(path)}
         from .ogr_file import read_layers  # Loading GDAL would slow every start.

@@ -1,5 +1,6 @@
 """Whether a server's ids tell its features apart, as a cache needs them to."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +10,10 @@ from ..boxes import WORLD, Box
 from ..errors import BackendError
 from ..features import Features, key_of, points_inside
 from ..geojson import features_from, ids_of, with_members
-from .paging import Pager
+from .paging import Page, Pager
 
-SAMPLE_FEATURES = 10
+SAMPLE_FEATURES = 100
+MAX_ROW_DIGITS = 12
 PROBE_DEGREES = 1e-6
 
 
@@ -23,13 +25,17 @@ class Identities:
         self._pager = pager
         self._renumbers: bool | None = None
 
-    async def index(self, encoded: Sequence[bytes]) -> Features:
+    async def index(self, page: Page) -> Features:
         """The first call with any features must be for the first page of an answer."""
-        if not encoded:
+        if not page.encoded:
             return Features.empty()
         if self._renumbers is None:
-            self._renumbers = await _numbered(encoded) and await self._probe()
-        return await trio.to_thread.run_sync(self._index, encoded)
+            verdict = await self._shows_renumbering(page)
+            if verdict is None:
+                sample = await self._pager.page(None, SAMPLE_FEATURES)
+                verdict = await self._shows_renumbering(sample)
+            self._renumbers = bool(verdict)
+        return await trio.to_thread.run_sync(self._index, page.encoded)
 
     def merged(self, *blocks: Features) -> Features:
         """Each feature once, provided that all of its copies agree."""
@@ -50,20 +56,25 @@ class Identities:
             raise self._shared_id()
         return features
 
-    async def _probe(self) -> bool:
-        """Ask for one feature's own spot, and see whether it keeps its number."""
-        sample = (await self._pager.page(None, SAMPLE_FEATURES)).encoded
-        if not await _numbered(sample):
+    async def _shows_renumbering(self, page: Page) -> bool | None:
+        """Ask for one feature's own spot, and see whether it keeps its number. `None`: unclear."""
+        numbers = await _row_numbers(page)
+        if numbers is None:
             return False
-        anchors = (await trio.to_thread.run_sync(features_from, sample)).anchors
-        placed = np.flatnonzero(points_inside(anchors, [WORLD]))
-        if not len(placed):
-            return False
-        number = int(placed[-1]) + 1
-        x, y = anchors[placed[-1]].tolist()
+        anchors = (await trio.to_thread.run_sync(features_from, page.encoded)).anchors
+        placed: list[int] = np.flatnonzero(points_inside(anchors, [WORLD])).tolist()
+        if not placed:
+            return None
+        highest = max(placed, key=numbers.__getitem__)
+        x, y = anchors[highest].tolist()
         spot = Box(x, y, x, y).padded(PROBE_DEGREES).within(WORLD)
-        again = (await self._pager.page(spot, SAMPLE_FEATURES)).encoded
-        return 0 < len(again) < number and await _numbered(again)
+        again = await self._pager.page(spot, SAMPLE_FEATURES)
+        numbers_again = await _row_numbers(again)
+        if numbers_again is None:
+            return False
+        if not numbers_again or again.more or numbers[highest] in numbers_again:
+            return None
+        return True
 
     def _shared_id(self) -> BackendError:
         return BackendError(
@@ -77,7 +88,14 @@ def _ids_changed(encoded: Sequence[bytes], features: Features) -> bool:
     return any(given is not None and key_of(given) != key for given, key in pairs)
 
 
-async def _numbered(encoded: Sequence[bytes]) -> bool:
-    """Whether the ids are 1, 2, 3 and so on."""
-    ids = await trio.to_thread.run_sync(ids_of, encoded)
-    return all(str(given) == str(row) for row, given in enumerate(ids, 1))
+async def _row_numbers(page: Page) -> list[int] | None:
+    """The ids of a first page, if they could be row numbers: tipg's are not in order."""
+    rows = max(len(page.encoded), page.matched or (math.inf if page.more else 0))
+    ids = await trio.to_thread.run_sync(ids_of, page.encoded)
+    texts = [str(given) for given in ids]
+    if all(
+        len(text) <= MAX_ROW_DIGITS and text.isdecimal() and 1 <= int(text) <= rows
+        for text in texts
+    ):
+        return [int(text) for text in texts]
+    return None

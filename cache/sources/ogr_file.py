@@ -1,6 +1,8 @@
 """GeoPackages, Shapefiles, FlatGeobuf and whatever else GDAL reads."""
 
 import warnings
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,12 +17,15 @@ from ..features import Features, Objects
 from .coordinates import encode_geometries, is_wgs84, to_wgs84
 
 EXACT_INTEGER_LIMIT = 2**53
+SHAPEFILE_LENGTH_OFFSET = 24
 
 _ogr = cast(Any, pyogrio)  # It ships no types.
 
 
 def read_layers(path: Path) -> dict[str, Features]:
     """Every layer that has a geometry column, by the name that the file gives it."""
+    if path.suffix.lower() == ".shp":
+        _refuse_partial_shapefile(path)
     location = f"/vsigzip/{path}" if path.suffix.lower() == ".gz" else str(path)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -45,10 +50,29 @@ def read_layers(path: Path) -> dict[str, Features]:
     return layers
 
 
+def _refuse_partial_shapefile(path: Path) -> None:
+    """GDAL would serve what is left of one, without attributes or without some geometry."""
+    with path.open("rb") as file:
+        file.seek(SHAPEFILE_LENGTH_OFFSET)
+        declared_bytes = 2 * int.from_bytes(file.read(4), "big")
+    if path.stat().st_size < declared_bytes:
+        raise RequestError(f"{path} is cut short; copy it again.")
+    if not any(path.with_suffix(suffix).exists() for suffix in (".dbf", ".DBF")):
+        raise RequestError(f"{path} lacks its attributes; put its .dbf file beside it.")
+
+
+def _read_arrays(location: str, layer: str) -> Any:
+    read = partial(_ogr.raw.read, location, layer=layer, return_fids=True, datetime_as_string=True)
+    arrays = read()
+    if arrays[0]["encoding"] != "UTF-8":
+        # The file declares no encoding, and text is hardly ever valid UTF-8 by accident.
+        with suppress(UnicodeError):
+            return read(encoding="UTF-8")
+    return arrays
+
+
 def _read_layer(path: Path, location: str, layer: str) -> Features:
-    meta, fids, wkb, arrays = _ogr.raw.read(
-        location, layer=layer, return_fids=True, datetime_as_string=True
-    )
+    meta, fids, wkb, arrays = _read_arrays(location, layer)
     ids: list[int] = fids.tolist()
     geometries = cast(Objects, shapely.from_wkb(wkb, on_invalid="fix"))
     if shapely.is_missing(geometries[wkb.astype(bool)]).any():

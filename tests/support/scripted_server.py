@@ -136,5 +136,6 @@ class ScriptedServer:
         if self.ids == "none":
             return [{name: each[name] for name in each if name != "id"} for each in matching]
         if self.ids == "row numbers":
-            return [each | {"id": row} for row, each in enumerate(matching, 1)]
+            # Like tipg, which numbers the rows before it sorts them.
+            return [each | {"id": row} for row, each in enumerate(matching, 1)][::-1]
         return matching

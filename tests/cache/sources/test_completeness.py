@@ -169,6 +169,13 @@ async def test_true_ids_that_count_from_one_are_kept():
     assert decoded(found) == features
 
 
+async def test_row_numbers_are_noticed_even_in_an_answer_of_one():
+    features = [feature(None, "Point", [x, 0]) for x in range(7)]
+    service = ScriptedServer(features, ids="row numbers").service()
+    found = [await service.fetch("things", Box(x, 0, x, 0), None) for x in (2, 3)]
+    assert found[0].keys[0] != found[1].keys[0]
+
+
 async def test_a_server_that_rounds_the_box_loses_nothing():
     server = ScriptedServer([feature("a", "Point", [1.0000003, 1])], box_decimals=6)
     assert len(await server.service().fetch("things", Box(0, 0, 1.0000004, 2), None)) == 1

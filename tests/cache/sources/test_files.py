@@ -154,6 +154,24 @@ def test_an_unusable_file_is_named_with_the_cause(tmp_path, name, content, cause
     assert name in str(failure.value)
 
 
+@pytest.mark.parametrize("encoding", ["UTF-8", "ISO-8859-1"])
+async def test_a_shapefile_need_not_declare_its_encoding(tmp_path, encoding):
+    names = {"name": np.ma.array(["Praça"], mask=[False], dtype=object)}
+    path = write(tmp_path / "places.shp", [shapely.Point(1, 1)], names, encoding=encoding)
+    path.with_suffix(".cpg").unlink()
+    assert (await read(path))[0]["properties"] == {"name": "Praça"}
+
+
+def test_part_of_a_shapefile_is_refused(tmp_path):
+    path = write(tmp_path / "a.shp", shapely.points([[1, 1], [2, 2]]))
+    path.with_suffix(".dbf").unlink()
+    with pytest.raises(RequestError, match="lacks its attributes"):
+        read_files([path])
+    path.write_bytes(path.read_bytes()[:-10])
+    with pytest.raises(RequestError, match="cut short"):
+        read_files([path])
+
+
 def test_two_layers_cannot_share_a_name(tmp_path):
     paths = [write(tmp_path / name, [shapely.Point(1, 1)]) for name in ("a.gpkg", "a.fgb")]
     with pytest.raises(RequestError, match="Two layers"):
