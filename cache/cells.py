@@ -105,6 +105,12 @@ def in_order(cells: Iterable[Cell]) -> list[Cell]:
     return sorted(cells, key=span_of)
 
 
+def outermost(cells: Iterable[Cell]) -> list[Cell]:
+    """The cells that lie within no other, in order."""
+    given = set(cells)
+    return in_order(cell for cell in given if given.isdisjoint(lineage(cell >> 2)))
+
+
 def split_at(cells: Iterable[Cell], position: int) -> tuple[list[Cell], list[Cell]]:
     """The ground before a position and the ground from it on, dividing the cell that holds it."""
     before: list[Cell] = []
@@ -144,9 +150,7 @@ def cover(region: Region) -> list[Cell]:
         columns = _steps(box.west - WORLD.west, box.east - WORLD.west, width, level)
         rows = _steps(box.south - WORLD.south, box.north - WORLD.south, height, level)
         found.update(cell_at(level, column, row) for column in columns for row in rows)
-    if len(region) > 1:
-        found = {cell for cell in found if found.isdisjoint(lineage(cell >> 2))}
-    return in_order(found)
+    return outermost(found) if len(region) > 1 else in_order(found)
 
 
 def _level_for(box: Box) -> int:

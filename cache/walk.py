@@ -115,7 +115,7 @@ def _divisible(batch: Sequence[Cell]) -> bool:
 
 
 def _cut(batch: Sequence[Cell], crowd: Crowded, most: int) -> int:
-    """A position strictly inside the batch, with a quarter to three quarters of `most` before it."""
+    """A position strictly inside the batch, with 1/4 to 3/4 of `most` before it."""
     start, end = _span(batch)
     marks = crowd.marks[cells.inside(crowd.marks, batch)].tolist()
     if not marks:

@@ -1,0 +1,141 @@
+"""Putting a question to other peers and collecting what comes back, within deadlines."""
+
+import random
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import trio
+
+from ...cache.cells import Cell
+from ...cache.clock import Clock
+from ...cache.errors import BackendError
+from ...cache.source import Bundle, Want
+from ..identity import PeerId
+from ..node import Node
+from ..wire import Message
+from .ledger import SILENCE_SECONDS, Ledger
+from .messages import Answer, Failed, Layers, Reply, Role, TooCrowded, Working
+from .packing import ask_for, check_cells, unpack, unpack_failure
+
+MAX_UNREAD_REPLIES = 2_048
+MAX_WAIT_SECONDS = 600.0  # however often a peer says that it is still working
+
+_Event = tuple[PeerId, Reply | Working | None]
+"""A reply, or `None` for a peer that was lost."""
+
+
+@dataclass(slots=True)
+class Collected:
+    bundles: list[Bundle] = field(default_factory=list[Bundle])
+    missing: list[Cell] = field(default_factory=list[Cell])
+    """Wanted ground that the bundles do not cover."""
+    unhelpful: set[PeerId] = field(default_factory=set[PeerId])
+    failure: Exception | None = None
+    """Why a peer could not answer, if it said."""
+
+
+class Asker:
+    def __init__(self, node: Node, clock: Clock, rng: random.Random) -> None:
+        self._node = node
+        self._clock = clock
+        # A restarted peer must not reuse ids that are still on ignore lists.
+        self._last_id = rng.getrandbits(62)
+        self._inboxes: dict[int, trio.MemorySendChannel[_Event]] = {}
+        for kind in (Working, Answer, TooCrowded, Failed, Layers):
+            node.on(kind, self._deliver)
+        node.on_unreachable(self._lose)
+
+    async def collect(
+        self, want: Want, role: Role, shares: Mapping[PeerId, Sequence[Cell]]
+    ) -> Collected:
+        """Send one `Ask` for all the shares to the first of their peers, and gather the replies.
+
+        Raises what would happen to this peer too: `Crowded`, or the back-end's own error.
+        """
+        first_hop = next(iter(shares))
+        want = replace(want, cells=tuple(cell for share in shares.values() for cell in share))
+        collected = Collected()
+        with self._inbox() as (query_id, inbox), trio.move_on_after(MAX_WAIT_SECONDS):
+            asked_at = self._clock()
+            ledger = Ledger(shares, first_hop, trio.current_time())
+            self._node.send(first_hop, ask_for(want, query_id, self._node.id, role, asked_at))
+            while not ledger.settled:
+                event = await _next_event(inbox, ledger.deadline)
+                if event is None:
+                    ledger.expire(trio.current_time())
+                else:
+                    _enter(event, ledger, collected, asked_at)
+            return replace(
+                collected,
+                missing=collected.missing + ledger.unanswered,
+                unhelpful=ledger.unhelpful,
+            )
+        return Collected(missing=list(want.cells), unhelpful=set(shares))
+
+    async def call(self, peer: PeerId, question: Callable[[int], Message]) -> Reply | None:
+        """One peer's reply to a question made from an id; `None` if it falls silent."""
+        with self._inbox() as (query_id, inbox), trio.move_on_after(MAX_WAIT_SECONDS):
+            self._node.send(peer, question(query_id))
+            deadline = trio.current_time() + SILENCE_SECONDS
+            while event := await _next_event(inbox, deadline):
+                sender, reply = event
+                if isinstance(reply, Working):
+                    deadline = trio.current_time() + reply.seconds
+                elif sender == peer:
+                    return reply
+        return None
+
+    @contextmanager
+    def _inbox(self) -> Generator[tuple[int, trio.MemoryReceiveChannel[_Event]]]:
+        query_id = self._last_id = self._last_id + 1
+        self._inboxes[query_id], inbox = trio.open_memory_channel[_Event](MAX_UNREAD_REPLIES)
+        try:
+            yield query_id, inbox
+        finally:
+            del self._inboxes[query_id]
+
+    def _deliver(self, sender: PeerId, reply: Reply | Working) -> None:
+        if reply.id in self._inboxes:
+            _offer(self._inboxes[reply.id], (sender, reply))
+
+    def _lose(self, peer: PeerId) -> None:
+        for inbox in self._inboxes.values():
+            _offer(inbox, (peer, None))
+
+
+def _offer(inbox: trio.MemorySendChannel[_Event], event: _Event) -> None:
+    """An event that finds no room is as good as lost on the way, which the ledger copes with."""
+    if inbox.statistics().current_buffer_used < MAX_UNREAD_REPLIES:
+        inbox.send_nowait(event)
+
+
+async def _next_event(inbox: trio.MemoryReceiveChannel[_Event], deadline: float) -> _Event | None:
+    with trio.move_on_at(deadline):
+        return await inbox.receive()
+    # If it was this peer that was slow, what has arrived meanwhile still counts.
+    return inbox.receive_nowait() if inbox.statistics().current_buffer_used else None
+
+
+def _enter(event: _Event, ledger: Ledger, collected: Collected, asked_at: float) -> None:
+    sender, reply = event
+    match reply:
+        case None:
+            ledger.lose(sender)
+        case Working():
+            ledger.claim(sender, reply.cells, trio.current_time() + reply.seconds)
+        case Answer():
+            if reply.lacking:
+                check_cells(reply.lacking)
+            bundles = [unpack(packed, asked_at) for packed in reply.bundles]
+            if ledger.tick(reply.cells):
+                collected.bundles += bundles
+                collected.missing += reply.lacking
+        case Failed() if reply.status != BackendError.status:
+            # That peer's uplink, or its load: another may do better.
+            ledger.refuse(sender, reply.cells)
+            collected.failure = unpack_failure(reply)
+        case Failed() | TooCrowded():
+            raise unpack_failure(reply)
+        case Layers():
+            pass

@@ -1,0 +1,106 @@
+"""What peers say to each other about queries."""
+
+import enum
+
+import msgspec
+
+from ...cache.boxes import Region
+from ...cache.cells import Cell
+from ...cache.layers import Layer
+from ..identity import PeerId
+from ..wire import Message
+
+
+class Role(enum.IntEnum):
+    """What the receiver of an `Ask` is to do with it."""
+
+    ROUTE = 0
+    """Pass it on towards the owner of its first cell, who spreads it."""
+    SPREAD = 1
+    """Serve the cells it owns, and pass it to neighbours whose ground it touches."""
+    OWN = 2
+    """Serve every cell as if it owned them."""
+    HELP = 3
+    """Send what it holds, and wait for nobody."""
+    RELAY = 4
+    """Serve every cell from its cache or its own back-end."""
+
+
+class Ask(Message, tag="ask"):
+    id: int
+    asker: PeerId
+    role: Role
+    layer: str
+    cells: tuple[Cell, ...]
+    window: Region | None
+    clip: bool
+    most: int | None
+    max_age: float
+    hops: int = 0
+
+
+class AskLayers(Message, tag="ask-layers"):
+    id: int
+
+
+class AskFeature(Message, tag="ask-feature"):
+    id: int
+    layer: str
+    feature_id: str
+
+
+class PackedBundle(msgspec.Struct, array_like=True):
+    """A bundle with its times as seconds before the question arrived: clocks differ."""
+
+    rows: bytes
+    encoded: list[bytes]
+    shapes: list[bytes]
+    parcels: list[tuple[Cell, float]]
+    from_backend: bool
+
+
+class Working(Message, tag="working"):
+    """The sender has taken these cells on, and will be heard from within so many seconds."""
+
+    id: int
+    cells: tuple[Cell, ...]
+    seconds: float
+
+
+class Answer(Message, tag="answer"):
+    id: int
+    cells: tuple[Cell, ...]
+    bundles: list[PackedBundle]
+    lacking: tuple[Cell, ...] = ()
+    """Ground within the cells that a helper does not hold."""
+
+
+class TooCrowded(Message, tag="too-crowded"):
+    id: int
+    cells: tuple[Cell, ...]
+    marks: list[int]
+    load_per_mark: float
+
+
+class Failed(Message, tag="failed"):
+    id: int
+    cells: tuple[Cell, ...]
+    status: int
+    sentence: str
+
+
+class Layers(Message, tag="layers"):
+    id: int
+    layers: list[Layer]
+
+
+class Holding(Message, tag="holding"):
+    """The sender holds these parcels, of these ages."""
+
+    layer: str
+    parcels: list[tuple[Cell, float]]
+    handover: bool = False
+    """They lie on ground that has just passed from the sender to the receiver."""
+
+
+Reply = Answer | TooCrowded | Failed | Layers

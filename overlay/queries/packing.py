@@ -1,0 +1,89 @@
+"""Wants, bundles and failures to and from their messages."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...cache import cells
+from ...cache.cells import Cell
+from ...cache.crowds import Crowded
+from ...cache.errors import ParcelmeshError, RequestError, error_for_status
+from ...cache.features import ROW, Features, objects
+from ...cache.source import Bundle, Origin, Parcel, Want
+from ..identity import PeerId
+from .messages import Ask, Failed, PackedBundle, Role, TooCrowded
+
+MAX_CELLS_IN_MESSAGE = 20_000
+
+
+def ask_for(want: Want, query_id: int, asker: PeerId, role: Role, now: float) -> Ask:
+    return Ask(
+        id=query_id,
+        asker=asker,
+        role=role,
+        layer=want.layer,
+        cells=want.cells,
+        window=want.window,
+        clip=want.clip,
+        most=want.most,
+        max_age=now - want.fresh_since,
+    )
+
+
+def want_of(ask: Ask, wanted: Sequence[Cell], now: float) -> Want:
+    return Want(ask.layer, tuple(wanted), ask.window, ask.clip, ask.most, now - ask.max_age)
+
+
+def check_cells(numbers: Sequence[int]) -> None:
+    if not 0 < len(numbers) <= MAX_CELLS_IN_MESSAGE or not all(map(cells.is_cell, numbers)):
+        raise RequestError("A peer named cells that do not exist; check that versions match.")
+
+
+def pack(bundle: Bundle, asked_at: float) -> PackedBundle:
+    features = bundle.features
+    return PackedBundle(
+        rows=features.stamped(asked_at - features.fetched_at).rows.tobytes(),
+        encoded=features.encoded.tolist(),
+        shapes=features.shapes.tolist(),
+        parcels=pack_parcels(bundle.parcels, asked_at),
+        from_backend=bundle.origin == Origin.BACKEND,
+    )
+
+
+def unpack(packed: PackedBundle, asked_at: float) -> Bundle:
+    """The question left here before it arrived there, so no age comes out too young."""
+    count = len(packed.encoded)
+    if len(packed.shapes) != count or len(packed.rows) != count * ROW.itemsize:
+        raise RequestError("A peer sent a damaged bundle; check that versions match.")
+    rows = np.frombuffer(packed.rows, dtype=ROW)
+    features = Features(rows, objects(packed.encoded), objects(packed.shapes))
+    return Bundle(
+        features.stamped(asked_at - features.fetched_at),
+        unpack_parcels(packed.parcels, asked_at),
+        Origin.BACKEND if packed.from_backend else Origin.PEERS,
+    )
+
+
+def pack_parcels(parcels: Sequence[Parcel], now: float) -> list[tuple[Cell, float]]:
+    return [(parcel.cell, now - parcel.fetched_at) for parcel in parcels]
+
+
+def unpack_parcels(packed: Sequence[tuple[Cell, float]], now: float) -> tuple[Parcel, ...]:
+    if packed:
+        check_cells([cell for cell, _ in packed])
+    return tuple(Parcel(cell, now - age) for cell, age in packed if math.isfinite(age))
+
+
+def pack_failure(
+    failure: Crowded | ParcelmeshError, query_id: int, wanted: tuple[Cell, ...]
+) -> TooCrowded | Failed:
+    if isinstance(failure, Crowded):
+        return TooCrowded(query_id, wanted, failure.marks.tolist(), failure.load_per_mark)
+    return Failed(query_id, wanted, failure.status, str(failure))
+
+
+def unpack_failure(reply: TooCrowded | Failed) -> Crowded | ParcelmeshError:
+    if isinstance(reply, TooCrowded):
+        return Crowded(np.sort(np.array(reply.marks, dtype=np.int64)), reply.load_per_mark)
+    return error_for_status(reply.status, reply.sentence)

@@ -1,0 +1,211 @@
+"""The read path: own cache, owners, helpers, back-end. The whole overlay as one source."""
+
+import random
+from collections.abc import Mapping, Sequence, Set
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import trio
+
+from ...cache import cells
+from ...cache.caching import Cache
+from ...cache.cells import Cell
+from ...cache.clock import Clock, elapsed_time
+from ...cache.crowds import Crowded
+from ...cache.errors import UnavailableError
+from ...cache.layers import Layer
+from ...cache.source import Bundle, Source, Want
+from ...cache.store import Store
+from ...cache.tasks import gather, gather_lists
+from ..identity import PeerId
+from ..node import Node
+from .asking import Asker, Collected
+from .messages import Answer, Ask, AskFeature, AskLayers, Layers, Role
+from .packing import check_cells, pack, want_of
+from .registering import Registrar
+from .relay import Relay
+from .replying import Replier
+from .routing import Router, by_owner
+
+HELPER_ROUNDS = 2
+
+
+@dataclass(frozen=True, slots=True)
+class SharingStats:
+    reads: int
+    served_for_peers: int
+    repeats_dropped: int
+    recoveries: int
+    """Reads in which some part went unanswered and was asked for again."""
+    backend_fetches: int
+
+
+class SharedCache:
+    def __init__(
+        self,
+        node: Node,
+        store: Store,
+        backend: Source | None,
+        nursery: trio.Nursery,
+        *,
+        max_age: float,
+        local_copies: bool = True,
+        clock: Clock = elapsed_time,
+        rng: random.Random | None = None,
+    ) -> None:
+        """A peer with no `backend` reaches it through the peers that have one."""
+        self._node = node
+        self._store = store
+        self._backend = backend
+        self._local_copies = local_copies
+        self._clock = clock
+        self._asker = Asker(node, clock, rng or random.Random())
+        self._replier = Replier(node, nursery)
+        self._router = Router(node.id)
+        self._holdings = Registrar(node, store, self._asker, nursery, clock).holdings
+        self._relay = Relay(node, self._asker, clock)
+        self._cache = Cache(store, backend or self._relay, nursery, max_age=max_age, clock=clock)
+        self._layers: Mapping[str, Layer] | None = None
+        self._reads = self._served = self._recoveries = 0
+        node.on(Ask, self._on_ask)
+        node.on(AskLayers, self._on_ask_layers)
+        node.on(AskFeature, self._on_ask_feature)
+
+    def stats(self) -> SharingStats:
+        return SharingStats(
+            reads=self._reads,
+            served_for_peers=self._served,
+            repeats_dropped=self._router.repeats_dropped,
+            recoveries=self._recoveries,
+            backend_fetches=self._cache.fetches_started,
+        )
+
+    async def layers(self) -> Mapping[str, Layer]:
+        if self._layers is None:
+            with suppress(UnavailableError):
+                self._layers = await self._relay.layers()
+        if self._layers is None:
+            self._layers = await self._cache.layers()
+        return self._layers
+
+    async def find(self, layer: str, feature_id: str) -> Bundle:
+        return await self._cache.find(layer, feature_id)
+
+    async def read(self, want: Want) -> list[Bundle]:
+        self._reads += 1
+        if want.window:
+            self._store.attention.position = want.window[0].centre
+        want = self._cache.fresh(want)
+        held, remainder = self._store.probe(want)
+        if not remainder:
+            return held
+        shares = by_owner(self._node.chart, remainder)
+        mine = shares.pop(self._node.id, [])
+        try:
+            return held + await gather_lists(
+                [partial(self._read_as_owner, want, mine), partial(self._ask_owners, want, shares)]
+            )
+        except Crowded as crowd:
+            self._store.remember_crowd(want.layer, crowd)
+            raise
+
+    async def _ask_owners(self, want: Want, shares: Mapping[PeerId, list[Cell]]) -> list[Bundle]:
+        if not shares:
+            return []
+        asked = replace(want, clip=False) if self._local_copies else want
+        collected = await self._asker.collect(asked, Role.ROUTE, shares)
+        if collected.missing:
+            # The query may never have reached its owners, so go to them directly.
+            self._recoveries += 1
+            shares = by_owner(self._node.chart, collected.missing)
+            collected.missing = []
+            for peer in [peer for peer in shares if peer in {self._node.id, *collected.unhelpful}]:
+                collected.missing += shares.pop(peer)
+            await self._ask_each(asked, Role.OWN, shares, collected)
+        if self._local_copies:
+            self._keep(want, collected.bundles)
+        last_resort = await self._read_as_owner(want, collected.missing, collected.unhelpful)
+        return collected.bundles + last_resort
+
+    async def _read_as_owner(
+        self, want: Want, ground: Sequence[Cell], avoid: Set[PeerId] = frozenset()
+    ) -> list[Bundle]:
+        """Helpers wait for nobody and a relay only for its back-end, so no cycle can form."""
+        if not ground:
+            return []
+        self._node.note_demand([cells.centre_of(cell) for cell in ground if cells.has_ground(cell)])
+        held, remainder = self._store.probe(replace(want, cells=tuple(ground)))
+        helped = Collected(missing=remainder, unhelpful=set(avoid))
+        for _ in range(HELPER_ROUNDS):
+            shares, helped.missing = self._holdings.helpers(
+                replace(want, cells=tuple(helped.missing)),
+                lambda peer: peer not in helped.unhelpful and peer in self._node.chart.peers,
+            )
+            await self._ask_each(replace(want, clip=False), Role.HELP, shares, helped)
+        self._keep(want, helped.bundles)
+        if not helped.missing:
+            return held + helped.bundles
+        fetched = await self._cache.read(replace(want, cells=tuple(helped.missing)))
+        return held + helped.bundles + fetched
+
+    async def _ask_each(
+        self, want: Want, role: Role, shares: Mapping[PeerId, list[Cell]], into: Collected
+    ) -> None:
+        replies = await gather(
+            [partial(self._asker.collect, want, role, {peer: shares[peer]}) for peer in shares]
+        )
+        for peer, collected in zip(shares, replies, strict=True):
+            into.bundles += collected.bundles
+            into.missing += collected.missing
+            if collected.missing:
+                into.unhelpful.add(peer)
+                self._holdings.forget(want.layer, peer, collected.missing)
+
+    def _keep(self, want: Want, bundles: Sequence[Bundle]) -> None:
+        for bundle in bundles:
+            self._store.keep(want.layer, bundle)
+
+    def _on_ask(self, sender: PeerId, ask: Ask) -> None:
+        check_cells(ask.cells)
+        step = self._router.step(self._node.chart, sender, ask)
+        for peer, onward in step.forward:
+            self._node.send(peer, onward)
+        if step.serve:
+            self._served += 1
+            ground = tuple(step.serve)
+            work = partial(self._answer, ask, ground, self._clock())
+            self._replier.start(ask.asker, ask.id, ground, work)
+
+    async def _answer(self, ask: Ask, ground: tuple[Cell, ...], asked_at: float) -> Answer:
+        want = want_of(ask, ground, asked_at)
+        lacking: list[Cell] = []
+        if ask.role == Role.HELP:
+            bundles, lacking = self._store.probe(want)
+        elif ask.role == Role.RELAY:
+            bundles = await self._with_backend().read(want)
+        else:
+            bundles = await self._read_as_owner(want, ground)
+        return Answer(ask.id, ground, [pack(each, asked_at) for each in bundles], tuple(lacking))
+
+    def _on_ask_layers(self, sender: PeerId, ask: AskLayers) -> None:
+        async def layers() -> Layers:
+            known = self._layers or await self._with_backend().layers()
+            return Layers(ask.id, list(known.values()))
+
+        self._replier.start(sender, ask.id, (), layers)
+
+    def _on_ask_feature(self, sender: PeerId, ask: AskFeature) -> None:
+        asked_at = self._clock()
+
+        async def feature() -> Answer:
+            found = await self._with_backend().find(ask.layer, ask.feature_id)
+            return Answer(ask.id, (), [pack(found, asked_at)])
+
+        self._replier.start(sender, ask.id, (), feature)
+
+    def _with_backend(self) -> Source:
+        """This peer's cache, provided that it will not relay in its turn."""
+        if self._backend is None:
+            raise UnavailableError("A peer has no route to the back-end; try again shortly.")
+        return self._cache

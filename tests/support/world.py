@@ -1,0 +1,132 @@
+"""Generated features, a back-end that counts what it sends, and the brute-force truth."""
+
+import json
+import random
+from dataclasses import replace
+
+import numpy as np
+import shapely
+import trio
+
+from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache.crowds import refuse_crowd
+from parcelmesh.cache.geojson import features_from
+from parcelmesh.cache.layers import Layer
+from parcelmesh.cache.paging import read_page
+
+LAYER = "things"
+TOWN = Box(10.0, 50.0, 10.04, 50.03)
+
+
+def feature(feature_id, geometry, **properties):
+    shape = None if geometry is None else json.loads(shapely.to_geojson(geometry))
+    return {"type": "Feature", "id": feature_id, "geometry": shape, "properties": properties}
+
+
+def point_in(rng, area=TOWN):
+    return rng.uniform(area.west, area.east), rng.uniform(area.south, area.north)
+
+
+def scatter(seed, count, area=TOWN):
+    """Points, small polygons, long lines, far-flung parts, and rings round much of the area."""
+    rng = random.Random(seed)
+    size = area.east - area.west
+
+    def geometry():
+        centre, kind = shapely.Point(point_in(rng, area)), rng.random()
+        if kind < 0.5:
+            return centre
+        if kind < 0.85:
+            return centre.buffer(size * rng.uniform(0.002, 0.03), quad_segs=1)
+        if kind < 0.93:
+            return shapely.LineString([point_in(rng, area) for _ in range(rng.randint(2, 4))])
+        if kind < 0.97:
+            return shapely.MultiPoint([point_in(rng, area) for _ in range(3)])
+        disc = centre.buffer(size * 0.3, quad_segs=2)
+        return disc if kind < 0.985 else disc.difference(centre.buffer(size * 0.2, quad_segs=2))
+
+    return [feature(f"f{number}", geometry()) for number in range(count)]
+
+
+def window(rng, area=TOWN, largest=0.5):
+    """A box that may be anything from a speck to a good part of the area."""
+    x, y = point_in(rng, area)
+    half_width, half_height = (
+        (area.east - area.west) * largest * rng.random() ** 2 / 2 for _ in range(2)
+    )
+    return Box(x - half_width, y - half_height, x + half_width, y + half_height)
+
+
+class MemoryService:
+    def __init__(self, features, *, delay=0.0):
+        self.delay = delay
+        self.failure = None
+        self.boxes = []
+        """What it was asked for."""
+        self.features_sent = 0
+        self.load(features)
+
+    def load(self, features):
+        self.features = features
+        self._block = features_from([json.dumps(each).encode() for each in features])
+        self._geometries = np.array(
+            [each["geometry"] and shapely.geometry.shape(each["geometry"]) for each in features],
+            dtype=object,
+        )
+
+    def touching(self, region):
+        """The oracle: the sorted ids of what touches the region."""
+        if region is None:
+            return sorted(each["id"] for each in self.features)
+        hit = np.zeros(len(self.features), dtype=bool)
+        for box in region:
+            corners = shapely.MultiPoint([box[:2], box[2:]])
+            ground = corners.envelope if box.area else corners.convex_hull
+            hit |= shapely.intersects(self._geometries, ground)
+        return sorted(self.features[index]["id"] for index in np.flatnonzero(hit))
+
+    async def layers(self):
+        return {LAYER: Layer(LAYER)}
+
+    async def fetch(self, layer, box, most):
+        self.boxes.append(box)
+        found = self._block
+        if box is not None:
+            found = found.where(shapely.intersects(self._geometries, shapely.box(*box)))
+        refuse_crowd(found, box or WORLD, most)
+        return await self._send(found)
+
+    async def fetch_unplaced(self, layer):
+        placed = shapely.intersects(self._geometries, shapely.box(*WORLD))
+        return await self._send(self._block.where(~placed))
+
+    async def fetch_lead(self, layer, count):
+        return await self._send(self._block.where(np.arange(len(self._block)) < count))
+
+    async def find(self, layer, feature_id):
+        same = np.array([str(each["id"]) == feature_id for each in self.features])
+        return await self._send(self._block.where(same))
+
+    async def _send(self, found):
+        await trio.sleep(self.delay)
+        if self.failure:
+            raise self.failure
+        self.features_sent += len(found)
+        return found
+
+
+def ids_in(features):
+    return [json.loads(text)["id"] for text in features.encoded]
+
+
+async def read_pages(sources, query):
+    """Every page of the answer, each from the next source in turn."""
+    pages = [await read_page(sources[0], query)]
+    while cursor := pages[-1].cursor:
+        source = sources[len(pages) % len(sources)]
+        pages.append(await read_page(source, replace(query, cursor=cursor, offset=0)))
+    return pages
+
+
+async def read_ids(source, query):
+    return [each for page in await read_pages([source], query) for each in ids_in(page.features)]
