@@ -5,18 +5,14 @@ import random
 import pytest
 import trio
 
-from parcelmesh.overlay.identity import Identity
 from parcelmesh.overlay.transport.interface import DialError, Received, Unreachable
 from parcelmesh.sim.network import VirtualNetwork
+from support.transports import identity
 
 
 @pytest.fixture
 async def network(nursery):
     return VirtualNetwork(nursery, random.Random(1))
-
-
-def identity(number):
-    return Identity.from_seed(number.to_bytes(32))
 
 
 def attach(network, count):

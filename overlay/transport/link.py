@@ -1,0 +1,141 @@
+"""One authenticated connection, with one task that reads and one that writes.
+
+A link *retires* without losing or reordering a message. Each side writes CLOSE, and shuts its half
+of the socket once it has also read the other's. End of file then proves that the other side has
+read everything, so the next link may take over. Any other ending is a break.
+"""
+
+import logging
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from ..identity import PeerId
+from . import limits
+from .frames import Decoder, FrameError, Kind, Outbox, frame
+from .interface import Received
+
+_STREAM_ERRORS = (trio.BrokenResourceError, trio.ClosedResourceError, OSError, FrameError)
+
+_log = logging.getLogger(__name__)
+
+
+class Link:
+    def __init__(
+        self, stream: trio.SSLStream[trio.SocketStream], peer: PeerId, *, dialled: bool
+    ) -> None:
+        self.peer = peer
+        self.dialled = dialled
+        self.host: str = stream.transport_stream.socket.getpeername()[0]
+        self.retiring = False
+        self.last_used = self._last_heard = trio.current_time()
+        self._stream = stream
+        self._decoder = Decoder()
+        self._outbox = Outbox()
+        self._leaving = False
+        self._wrote_close = False
+        self._read_close = trio.Event()
+        self._work = trio.Event()
+        self._patience = trio.CancelScope()
+
+    def carry(self, outbox: Outbox) -> None:
+        """Send what is in the outbox."""
+        self._outbox = outbox
+        self._work.set()
+
+    def retire(self) -> None:
+        """Close in agreement. What is still in the outbox stays there."""
+        self.retiring = True
+        self._work.set()
+
+    def leave(self) -> None:
+        """Empty the outbox and hang up, which the other side takes for a break."""
+        self._leaving = True
+        self._work.set()
+
+    def doubt(self) -> None:
+        """Break soon, unless the peer is heard first."""
+        self._patience.deadline = self._last_heard + limits.DOUBT_TIMEOUT_S
+
+    def abort(self) -> None:
+        self._stream.transport_stream.socket.close()
+
+    async def ping(self) -> None:
+        await self._write(frame(Kind.PING))
+
+    async def expect_ping(self) -> None:
+        if await self._read() is not Kind.PING:
+            raise FrameError("no greeting")
+
+    async def run(self, deliver: Callable[[Received], Awaitable[None]]) -> bool:
+        """Serve until the link ends, and say whether it retired rather than broke."""
+        retired = False
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._keep_writing)
+                await self._keep_reading(deliver)
+                retired = self._wrote_close and self._read_close.is_set()
+                nursery.cancel_scope.cancel()
+        except* _STREAM_ERRORS as errors:
+            _log.debug("The link to %s broke: %r", self.peer, errors.exceptions)
+        except* Exception:  # a fault in one link must not end the others
+            _log.exception("The link to %s failed", self.peer)
+        finally:
+            self.abort()
+        return retired
+
+    async def _keep_reading(self, deliver: Callable[[Received], Awaitable[None]]) -> None:
+        while (item := await self._read()) is not None:
+            if isinstance(item, bytes):
+                self.last_used = trio.current_time()
+                await deliver(Received(self.peer, item))
+            elif item is Kind.CLOSE:
+                self._read_close.set()
+                self.retire()
+
+    async def _read(self) -> bytes | Kind | None:
+        """`None` at the end of the stream."""
+        while (item := self._decoder.next()) is None:
+            with trio.move_on_after(limits.STALL_TIMEOUT_S) as self._patience:
+                data = await self._stream.receive_some(limits.MAX_FRAME_BYTES)
+                if not data:
+                    return None
+                self._last_heard = trio.current_time()
+                self._decoder.feed(data)
+            if self._patience.cancelled_caught:
+                raise TimeoutError("the peer is silent")
+        return item
+
+    async def _keep_writing(self) -> None:
+        if self.dialled:
+            await self.ping()
+        while not self.retiring:
+            if batch := self._outbox.take():
+                self.last_used = trio.current_time()
+                await self._write(batch)
+            elif self._leaving:
+                break
+            elif trio.current_time() - self.last_used > limits.IDLE_TIMEOUT_S:
+                self.retire()
+            else:
+                await self._rest()
+        else:
+            self._wrote_close = True
+            await self._write(frame(Kind.CLOSE))
+            with trio.move_on_after(limits.STALL_TIMEOUT_S):
+                await self._read_close.wait()
+        # Only half: closing a socket with unread data resets it, and that may destroy what we sent.
+        await self._stream.transport_stream.send_eof()
+
+    async def _rest(self) -> None:
+        self._work = trio.Event()
+        with trio.move_on_after(limits.PING_INTERVAL_S):
+            await self._work.wait()
+            return
+        await self.ping()
+
+    async def _write(self, data: bytes) -> None:
+        with trio.move_on_after(limits.STALL_TIMEOUT_S):
+            await self._stream.send_all(data)
+            return
+        raise TimeoutError("the peer does not read")
