@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import shapely
 from msgspec.structs import replace
 
 from ..cache.boxes import Point
@@ -195,7 +196,7 @@ class Placer:
         expected = Counter(self.chart.owner(point) for point in self._prior)
         most = max(expected[peer] for peer in tied)
         tied = [peer for peer in tied if expected[peer] == most]
-        return max(tied, key=lambda peer: self.chart.ground(peer).area)
+        return max(tied, key=lambda peer: shapely.area(self.chart.ground(peer)))
 
     def _indicator_of(self, peer: PeerId, now: float) -> float:
         if peer == self._id:

@@ -1,11 +1,14 @@
 """Nodes that have joined one overlay on the virtual network. Use with `autojump_clock`."""
 
 import inspect
+import math
 import random
 from contextlib import asynccontextmanager
 
+import shapely
 import trio
 
+from parcelmesh.cache.boxes import WORLD
 from parcelmesh.overlay.charter import Charter, ask_charter
 from parcelmesh.overlay.identity import Identity
 from parcelmesh.overlay.node import Node
@@ -25,11 +28,13 @@ class Mesh:
         self._prepare = prepare
         self._scopes = {}
 
-    async def add(self, has_backend=True, *, identity=None, contact=None, found=False):
+    async def add(
+        self, has_backend=True, *, identity=None, address=None, contact=None, found=False
+    ):
         """Join through `contact`, or the oldest node. Pass an earlier `identity` to restart."""
         identity = identity or Identity.from_seed(self.rng.randbytes(32))
         name = f"peer-{len(self.identities)}"
-        transport = self.network.attach(identity)
+        transport = self.network.attach(identity, address)
         self.identities[identity.id], self.transports[identity.id] = identity, transport
         contact = None if found or not self.nodes else contact or self.nodes[0]
         charter = self.charter
@@ -74,3 +79,24 @@ async def connected_nodes(count, topology="can", seed=0, *, prepare=None, demand
         await trio.sleep(1)  # for the last join to become known everywhere
         yield mesh
         nursery.cancel_scope.cancel()
+
+
+def living_ids(node):
+    return [member.id for member in node.members() if member.state != "dead"]
+
+
+def state_of(subject, seen_by):
+    return next((member.state for member in seen_by.members() if member.id == subject.id), None)
+
+
+def assert_one_overlay(nodes):
+    """All see exactly each other alive, and draw one chart that tiles the world among them."""
+    ids = sorted(node.id for node in nodes)
+    grounds = [nodes[0].chart.ground(peer) for peer in ids]
+    for node in nodes:
+        assert [member.id for member in node.members() if member.state == "alive"] == ids
+        assert living_ids(node) == list(node.chart.peers) == ids
+        assert shapely.equals([node.chart.ground(peer) for peer in ids], grounds).all()
+    assert math.isclose(sum(ground.area for ground in grounds), WORLD.area)
+    # Without a grid, GEOS can lose a whole polygon where borders all but coincide.
+    assert math.isclose(shapely.union_all(grounds, grid_size=1e-9).area, WORLD.area)
