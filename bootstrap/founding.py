@@ -1,0 +1,79 @@
+"""Drawing up the charter of a new overlay."""
+
+import contextlib
+import itertools
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import numpy as np
+import trio
+
+from ..cache import cells
+from ..cache.boxes import WORLD, Box, Point
+from ..cache.errors import ParcelmeshError
+from ..cache.features import points_inside
+from ..cache.layers import Layer
+from ..cache.source import Source, Want
+from ..cache.sources.opening import is_url
+from ..overlay.charter import Charter
+from .settings import DEFAULT_MAX_AGE_SECONDS, shortened_name
+
+MAX_SAMPLED_LAYERS = 4
+SAMPLING_SECONDS = 1.5
+POINTS_ACROSS_EXTENT = 4
+MAX_TELLING_EXTENT_SHARE = 0.25  # of the world; a larger extent is a server's default
+
+
+async def draw_charter(source: str, backend: Source, topology: str) -> Charter:
+    demand = await _sample_demand(backend)
+    return Charter(
+        _name_for(source), topology, _public_url(source), DEFAULT_MAX_AGE_SECONDS, demand
+    )
+
+
+def _public_url(source: str) -> str | None:
+    """The URL that every member may fetch from. `None` sends them through this peer instead.
+
+    That is so for a file, and for a URL with a user or password: those never leave this peer,
+    and the URL would be of no use to the others without them.
+    """
+    return source if is_url(source) and "@" not in urlsplit(source).netloc else None
+
+
+def _name_for(source: str) -> str:
+    """An overlay's default name. The whole LAN sees it, so it has no path or credentials."""
+    if is_url(source):
+        return shortened_name(urlsplit(source).hostname or "")
+    return shortened_name(Path(source).name.partition(".")[0])
+
+
+async def _sample_demand(backend: Source) -> tuple[Point, ...]:
+    """Guess where queries will fall, so that the first peers divide a city and not the world.
+
+    It costs one small request for each of a few layers. It is a hint, so failures are ignored.
+    """
+    layers = list((await backend.layers()).values())[:MAX_SAMPLED_LAYERS]
+    points = [point for layer in layers for point in _spread_over(layer.extent)]
+
+    async def add_lead(layer: Layer) -> None:
+        with contextlib.suppress(ParcelmeshError):
+            for bundle in await backend.read(Want(layer.name, (cells.LEAD,))):
+                anchors = bundle.features.anchors
+                points.extend(map(tuple, anchors[points_inside(anchors, [WORLD])].tolist()))
+
+    with trio.move_on_after(SAMPLING_SECONDS):
+        async with trio.open_nursery() as nursery:
+            for layer in layers:
+                nursery.start_soon(add_lead, layer)
+    return tuple(sorted(points))
+
+
+def _spread_over(extent: Box | None) -> list[Point]:
+    if extent is None or not extent.meets(WORLD):
+        return []
+    west, south, east, north = box = extent.within(WORLD)
+    if box.area > WORLD.area * MAX_TELLING_EXTENT_SHARE:
+        return []
+    steps = (np.arange(POINTS_ACROSS_EXTENT) + 0.5) / POINTS_ACROSS_EXTENT
+    longitudes, latitudes = west + steps * (east - west), south + steps * (north - south)
+    return list(itertools.product(longitudes.tolist(), latitudes.tolist()))

@@ -1,0 +1,102 @@
+"""What a peer takes from its state folder, and what it puts there."""
+
+import contextlib
+import logging
+import secrets
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import trio
+
+from ..overlay.charter import Charter
+from ..overlay.identity import Identity
+from ..overlay.transport.interface import Address
+from .claims import claim_folder
+from .invite import Invite
+from .state import (
+    Contacts,
+    Key,
+    Membership,
+    StateError,
+    StateFolder,
+    default_folders,
+    remembered_overlays,
+)
+
+SEED_BYTES = 32
+MAX_REMEMBERED_ADDRESSES = 32
+REMEMBER_EVERY_SECONDS = 1.0
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Overlay:
+    """A peer's ties to one overlay."""
+
+    invite: Invite
+    charter: Charter
+    source: str | None
+    """The file or URL that this peer was started with; `None` for one that joined."""
+
+
+def claim_state(
+    path: Path | None, suits: Callable[[Membership], bool]
+) -> AbstractContextManager[StateFolder]:
+    """Hold the folder at `path`; with none, a free default folder, one that suits if possible."""
+    if path is not None:
+        refusal = f"Another peer is using {path}; stop it, or give --state another folder."
+        return claim_folder([StateFolder(path)], refusal=refusal)
+    suitable = [folder for folder, saved in remembered_overlays() if suits(saved)]
+    refusal = "Every default state folder is in use; give this peer its own with --state."
+    return claim_folder([*suitable, *default_folders()], refusal=refusal)
+
+
+def identity_in(folder: StateFolder) -> Identity:
+    if (key := folder.read(Key)) is None:
+        key = Key(secrets.token_bytes(SEED_BYTES))
+        folder.write(key)
+    if len(key.seed) != SEED_BYTES:
+        raise folder.damaged(Key)
+    return Identity.from_seed(key.seed)
+
+
+def recall_overlay(folder: StateFolder) -> Overlay | None:
+    if (saved := folder.read(Membership)) is None:
+        return None
+    try:
+        charter = msgspec.convert(saved.charter, Charter)
+    except msgspec.ValidationError as error:
+        raise folder.damaged(Membership) from error
+    return Overlay(Invite.parse(saved.invite), charter, saved.source)
+
+
+def remember_overlay(folder: StateFolder, overlay: Overlay) -> None:
+    charter = msgspec.to_builtins(overlay.charter)
+    folder.write(Membership(str(overlay.invite), charter, overlay.source))
+
+
+def recall_addresses(folder: StateFolder) -> list[Address]:
+    with contextlib.suppress(StateError):  # a hint, which the next write mends
+        if contacts := folder.read(Contacts):
+            return [Address(*pair) for pair in contacts.addresses]
+    return []
+
+
+async def keep_addresses(
+    folder: StateFolder, earlier: Sequence[Address], current: Callable[[], Iterable[Address]]
+) -> None:
+    """Earlier addresses stay while there is room: the last to leave must find the others again."""
+    written: tuple[Address, ...] | None = None
+    while True:
+        latest = tuple(dict.fromkeys([*current(), *(written or earlier)]))
+        if latest[:MAX_REMEMBERED_ADDRESSES] != written:
+            written = latest[:MAX_REMEMBERED_ADDRESSES]
+            try:
+                await trio.to_thread.run_sync(folder.write, Contacts(written))
+            except StateError as error:
+                logger.warning("%s", error)
+        await trio.sleep(REMEMBER_EVERY_SECONDS)

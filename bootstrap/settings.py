@@ -1,0 +1,105 @@
+"""How one peer runs, and reading such settings from text."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..cache.errors import RequestError
+
+LOOPBACK = "127.0.0.1"
+ALL_INTERFACES = "0.0.0.0"
+FIRST_BACKEND_PORT = 7700
+FIRST_GATEWAY_PORT = 7800
+FIRST_PEER_PORT = 7900
+MAX_PORT = 65535
+MAX_NAME_BYTES = 63
+MIN_MEMORY_BYTES = 1000
+DEFAULT_MAX_AGE_SECONDS = 3600.0
+DEFAULT_TOPOLOGY = "can"
+
+_BYTES_PER_UNIT = {"": 1, "b": 1} | {
+    prefix + suffix: base**power
+    for power, prefix in enumerate("kmgt", start=1)
+    for suffix, base in (("", 1000), ("b", 1000), ("ib", 1024))
+}
+_SECONDS_PER_UNIT = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settings:
+    """Where a folder or a port is `None`, the peer takes the first that is free."""
+
+    state: Path | None = None
+    name: str | None = None
+    """What other members see; the machine's name by default."""
+    host: str = LOOPBACK
+    port: int | None = None
+    """The gateway's."""
+    listen_host: str = ALL_INTERFACES
+    listen_port: int | None = None
+    peers: tuple[tuple[str, int], ...] = ()
+    """Addresses at which to look for members, besides mDNS."""
+    mdns: bool = True
+    memory_bytes: int = 512_000_000
+    replacement: str = "lru"
+    max_age_seconds: float | None = None
+    """A founder sets the overlay's; a joiner with `None` follows that."""
+    local_copies: bool = True
+
+    def __post_init__(self) -> None:
+        if self.name is not None:
+            check_name(self.name)
+        if self.memory_bytes < MIN_MEMORY_BYTES:
+            raise RequestError(
+                f"A cache of {self.memory_bytes} bytes holds nothing; "
+                "give the size with a unit, such as 512MB."
+            )
+
+
+def check_name(name: str) -> str:
+    if not (name.strip() and name.isprintable() and len(name.encode()) <= MAX_NAME_BYTES):
+        raise RequestError(
+            f"{name[:80]!r} will not do as a name; "
+            f"use printable text of 1 to {MAX_NAME_BYTES} bytes."
+        )
+    return name
+
+
+def shortened_name(text: str) -> str:
+    """A valid name from text that nobody chose as one, such as a host's or a file's."""
+    printable = "".join(filter(str.isprintable, text)).strip()
+    return printable.encode()[:MAX_NAME_BYTES].decode(errors="ignore") or "parcelmesh"
+
+
+def parse_size(text: str) -> int:
+    return int(_quantity(text, _BYTES_PER_UNIT, "a size", "512MB or 2GiB"))
+
+
+def parse_duration(text: str) -> float:
+    return _quantity(text, _SECONDS_PER_UNIT, "a duration", "90s, 15m, 1h or 7d")
+
+
+def _quantity(text: str, units: Mapping[str, int], kind: str, examples: str) -> float:
+    match = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]+)?) *([a-z]*)", text.strip().lower())
+    if not match or match[2] not in units:
+        raise RequestError(
+            f"{text[:80]!r} is not {kind}; give a number and a unit, such as {examples}."
+        )
+    return float(match[1]) * units[match[2]]
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]+)):([0-9]{1,5})", text.strip())
+    if not match or int(match[3]) > MAX_PORT:
+        raise RequestError(
+            f"{text[:80]!r} is not an address; give it as HOST:PORT, "
+            f"such as 192.168.1.20:{FIRST_PEER_PORT}."
+        )
+    return match[1] or match[2], int(match[3])
+
+
+def gateway_url(host: str, port: int) -> str:
+    """Where a client on this machine finds a gateway that listens there."""
+    host = {ALL_INTERFACES: LOOPBACK, "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"

@@ -1,0 +1,34 @@
+"""The body of `/status`."""
+
+import dataclasses
+
+from ..cache.store import Store
+from ..overlay.node import Node
+from ..overlay.queries.shared import SharedCache
+
+
+def status_of(node: Node, store: Store, cache: SharedCache) -> dict[str, object]:
+    chart, members = node.chart, node.members()
+    peers = [
+        {
+            "id": member.id,
+            "name": member.name,
+            "state": member.state,
+            "addresses": [str(address) for address in member.addresses],
+            "indicator": member.indicator,
+            "gravity": member.gravity,
+            "neighbours": list(chart.neighbours(member.id)),
+            "focus": chart.focus(member.id),
+        }
+        for member in members
+    ]
+    return {
+        "id": node.id,
+        "overlay": node.charter.name,
+        "topology": node.charter.topology,
+        "backend": node.charter.source_url,
+        "addresses": next(peer["addresses"] for peer in peers if peer["id"] == node.id),
+        "peers": peers,
+        "cache": dataclasses.asdict(store.stats()),
+        "queries": dataclasses.asdict(cache.stats()),
+    }
