@@ -1,0 +1,91 @@
+"""Finding and asking a peer on this machine, with a client that loads quickly."""
+
+import contextlib
+import http.client
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+import msgspec
+
+from ..bootstrap.settings import LOOPBACK, gateway_url
+from ..bootstrap.state import Membership, Running, StateError, StateFolder, remembered_overlays
+from ..cache.errors import ParcelmeshError, error_for_status
+
+STATUS_SECONDS = 5.0
+MAX_REPLY_BYTES = 1 << 30
+
+_Reply = TypeVar("_Reply")
+
+
+class _Identified(msgspec.Struct):
+    id: str
+
+
+class _Failure(msgspec.Struct):
+    description: str
+
+
+class Gateway:
+    def __init__(self, url: str) -> None:
+        self.url = url
+
+    def get(self, target: str, kind: type[_Reply], timeout_seconds: float) -> _Reply:
+        """The JSON at a path and query. A failure raises with the gateway's own sentence."""
+        connection = http.client.HTTPConnection(urlsplit(self.url).netloc, timeout=timeout_seconds)
+        try:
+            with contextlib.closing(connection):
+                connection.request("GET", target)
+                reply = connection.getresponse()
+                body = reply.read(MAX_REPLY_BYTES)
+            if reply.status != http.client.OK:
+                failure = msgspec.json.decode(body, type=_Failure)
+                raise error_for_status(reply.status, failure.description)
+            return msgspec.json.decode(body, type=kind)
+        except OSError as error:
+            raise ParcelmeshError(
+                f"No peer answers at {self.url} ({error.strerror or error}); "
+                "check --port, or run 'parcelmesh start' or 'parcelmesh join'."
+            ) from error
+        except (http.client.HTTPException, ValueError) as error:
+            raise ParcelmeshError(
+                f"What answers at {self.url} does not answer as a peer would; "
+                "give --port the gateway's port, which 'start' and 'join' print."
+            ) from error
+
+
+def find_gateway(port: int | None) -> Gateway:
+    if port is not None:
+        return Gateway(gateway_url(LOOPBACK, port))
+    for folder, _ in remembered_overlays():
+        if gateway := _gateway_of(folder):
+            return gateway
+    raise ParcelmeshError(
+        "No peer runs on this machine; run 'parcelmesh start' or 'parcelmesh join', "
+        "or give --port for one that has its own --state."
+    )
+
+
+def saved_invite(state: Path | None) -> str:
+    """With no folder given, a running peer comes before one that has stopped."""
+    if state is not None:
+        saved = StateFolder(state).read(Membership)
+    else:
+        known = remembered_overlays()
+        running = (saved for folder, saved in known if _gateway_of(folder))
+        saved = next(running, known[0][1] if known else None)
+    if saved is None:
+        raise StateError(
+            f"There is no invite {f'in {state}' if state else 'on this machine'}; "
+            "run 'parcelmesh start' first, or give --state the folder of a peer."
+        )
+    return saved.invite
+
+
+def _gateway_of(folder: StateFolder) -> Gateway | None:
+    if running := folder.read(Running):
+        gateway = Gateway(gateway_url(running.host, running.port))
+        with contextlib.suppress(ParcelmeshError):
+            if gateway.get("/status", _Identified, STATUS_SECONDS).id == running.id:
+                return gateway
+    return None

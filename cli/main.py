@@ -1,0 +1,178 @@
+"""The commands and their flags. Each loads what it needs only when it runs."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ..bootstrap import settings
+from ..bootstrap.failures import ungrouped
+from ..cache.errors import ParcelmeshError
+from . import flags
+from .terminal import printable
+
+app = typer.Typer(
+    help="A peer-to-peer cache for map features: exact answers from a slow service, "
+    "shared over the LAN.",
+    epilog="Try it with: parcelmesh demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def main() -> None:
+    try:
+        with ungrouped():
+            app(prog_name="parcelmesh")
+    except ParcelmeshError as error:
+        print(printable(str(error)), file=sys.stderr)
+        sys.exit(1)
+
+
+@app.command()
+def start(
+    source: Annotated[
+        str, Argument(help="The URL of an OGC API - Features service, or a vector file to share.")
+    ],
+    topology: flags.Topology = None,
+    overlay_name: Annotated[
+        str | None,
+        Option(metavar="TEXT", help="What 'discover' shows. Default: the source's host or name."),
+    ] = None,
+    state: flags.State = None,
+    name: flags.Name = None,
+    port: flags.Port = None,
+    host: flags.Host = settings.LOOPBACK,
+    peer: flags.Peers = None,
+    listen: flags.Listen = None,
+    no_mdns: flags.NoMdns = False,
+    memory: flags.Memory = "512MB",
+    max_age: flags.MaxAge = None,
+    replacement: flags.Replacement = "lru",
+    no_local_copies: flags.NoLocalCopies = False,
+    until_eof: flags.UntilEof = False,
+) -> None:
+    """Found an overlay in front of a service or a file, and print its invite.
+
+    Started again with the same source, it keeps the invite and finds its overlay again.
+    """
+    chosen = flags.settings_from(locals())
+    from . import serving
+
+    serving.start(source, topology, overlay_name, chosen, until_eof=until_eof)
+
+
+@app.command()
+def join(
+    invite: Annotated[
+        list[str] | None,
+        Argument(metavar="[INVITE]", help="From any member. Without it, rejoin the last overlay."),
+    ] = None,
+    state: flags.State = None,
+    name: flags.Name = None,
+    port: flags.Port = None,
+    host: flags.Host = settings.LOOPBACK,
+    peer: flags.Peers = None,
+    listen: flags.Listen = None,
+    no_mdns: flags.NoMdns = False,
+    memory: flags.Memory = "512MB",
+    max_age: flags.MaxAge = None,
+    replacement: flags.Replacement = "lru",
+    no_local_copies: flags.NoLocalCopies = False,
+    until_eof: flags.UntilEof = False,
+) -> None:
+    """Join an overlay, found by mDNS or at the address of one of its peers."""
+    chosen = flags.settings_from(locals())
+    from . import serving
+
+    serving.join(" ".join(invite) if invite else None, chosen, until_eof=until_eof)
+
+
+@app.command()
+def invite(
+    state: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="The peer's state folder. Default: the one last started."),
+    ] = None,
+) -> None:
+    """Print the invite, and nothing else."""
+    from .local_peer import saved_invite
+
+    print(saved_invite(state))
+
+
+@app.command()
+def discover(
+    wait: Annotated[float, Option(metavar="SECONDS", min=0, max=600, help="How long.")] = 2.0,
+) -> None:
+    """List the overlays on this LAN."""
+    from .discover import show_overlays
+
+    show_overlays(wait)
+
+
+@app.command()
+def query(
+    layer: Annotated[str, Argument(help="A layer of the back-end.")],
+    bbox: Annotated[
+        str | None,
+        Option(metavar="W,S,E,N", help="Longitudes and latitudes. Default: the whole layer."),
+    ] = None,
+    cql2: Annotated[
+        str | None, Option("--filter", metavar="CQL2", help="Passed to the peer as 'filter'.")
+    ] = None,
+    port: flags.AskedPort = None,
+) -> None:
+    """Write the features in a box to standard output, as GeoJSON."""
+    from .local_peer import find_gateway
+    from .query import write_features
+
+    write_features(find_gateway(port), layer, bbox, cql2, sys.stdout.buffer)
+
+
+@app.command()
+def status(
+    as_json: Annotated[bool, Option("--json", help="Print what /status gives.")] = False,
+    port: flags.AskedPort = None,
+) -> None:
+    """Show the overlay as the peer on this machine sees it."""
+    from .local_peer import find_gateway
+    from .status import show_status
+
+    show_status(find_gateway(port), as_json=as_json)
+
+
+@app.command()
+def backend(
+    files: Annotated[list[str], Argument(metavar="FILE...", help="Each is a layer, by its stem.")],
+    port: Annotated[
+        int | None,
+        flags.port_option(f"Default: the first free from {settings.FIRST_BACKEND_PORT}."),
+    ] = None,
+    host: flags.Host = settings.LOOPBACK,
+    delay: Annotated[
+        float, Option(metavar="SECONDS", min=0, max=600, help="Hold up each request for features.")
+    ] = 0.0,
+    until_eof: flags.UntilEof = False,
+) -> None:
+    """Serve vector files as OGC API - Features, with no cache and no peers."""
+    from .backend import serve
+
+    serve(files, host, port, delay, until_eof=until_eof)
+
+
+@app.command()
+def demo(
+    peers: Annotated[int, Option(metavar="N", min=1, max=32, help="Peer processes.")] = 5,
+    topology: flags.Topology = None,
+    port: flags.Port = None,
+    once: Annotated[bool, Option("--once", help="Exit after the summary.")] = False,
+) -> None:
+    """Run peers in front of a slow back-end with a generated city, all on loopback."""
+    from .demo import run_demo
+
+    run_demo(peers, topology, port, once=once)

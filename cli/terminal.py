@@ -1,0 +1,40 @@
+"""Printing. Names come from other people, so none is read as markup or as an escape code."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() else "\N{REPLACEMENT CHARACTER}" for char in text)
+
+
+def show_facts(facts: Mapping[str, str], closing: str | None = None) -> None:
+    """One write, never wrapped, so that each value can be copied or read by a script."""
+    width = max(map(len, facts))
+    lines = [f"{label:<{width}}  {printable(value)}" for label, value in facts.items()]
+    print("\n".join([*lines, "", printable(closing)] if closing else lines), flush=True)
+
+
+def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    columns = (Column(heading, overflow="fold") for heading in headings)
+    table = Table(*columns, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console().print(table)
+
+
+def size_text(count: float) -> str:
+    for unit, size in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= size:
+            return f"{count / size:.3g} {unit}"
+    return f"{count:g} bytes"
+
+
+def duration_text(seconds: float) -> str:
+    for unit, length in (("d", 86_400), ("h", 3600), ("m", 60)):
+        if seconds and seconds % length == 0:
+            return f"{seconds / length:g}{unit}"
+    return f"{seconds:g}s"

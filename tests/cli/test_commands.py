@@ -1,0 +1,124 @@
+"""Commands that run in the test's own process, against a peer in another thread."""
+
+import json
+import sys
+
+import pytest
+import trio
+
+from parcelmesh.bootstrap.invite import Invite
+from parcelmesh.bootstrap.peer import start_overlay
+from parcelmesh.bootstrap.state import HOME_VARIABLE, Membership, Running, default_folders
+from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.eviction import REPLACEMENTS
+from parcelmesh.cli import query
+from parcelmesh.cli.main import main
+from parcelmesh.cli.terminal import show_table
+from parcelmesh.overlay.topologies.registry import TOPOLOGY_NAMES
+from support.local_peers import occupied_port, on_loopback, write_layer
+from support.world import LAYER, MemoryService, scatter
+
+FEATURES = scatter(seed=2, count=300, area=Box(-8.7, 41.1, -8.6, 41.2))
+QUIET = ["--no-mdns", "--listen", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv(HOME_VARIABLE, str(tmp_path / "home"))
+    monkeypatch.setenv("COLUMNS", "200")
+
+    def run(*arguments, fails=False):
+        """What it printed; for a failure, its one sentence."""
+        monkeypatch.setattr(sys, "argv", ["parcelmesh", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        out, err = capsys.readouterr()
+        assert ended.value.code == int(fails), err
+        if not fails:
+            return out
+        (sentence,) = err.splitlines()
+        assert not out
+        assert ";" in sentence
+        return sentence
+
+    return run
+
+
+@pytest.fixture
+async def peer(tmp_path, command):
+    settings = on_loopback(name="[bold]Ana[/]")
+    async with start_overlay(write_layer(tmp_path, FEATURES), settings) as peer:
+        yield peer
+
+
+@pytest.fixture
+def ask(peer, command):
+    return lambda *words, **options: trio.to_thread.run_sync(lambda: command(*words, **options))
+
+
+async def test_query_joins_the_pages_and_sums_their_origins(ask, monkeypatch):
+    monkeypatch.setattr(query, "PAGE_FEATURES", 20)
+    expected = MemoryService(FEATURES).touching([Box(-8.68, 41.12, -8.62, 41.18)])
+    answer = json.loads(await ask("query", LAYER, "--bbox", "-8.68,41.12,-8.62,41.18"))
+    assert sorted(feature["id"] for feature in answer["features"]) == expected
+    assert sum(answer["cache"].values()) == answer["numberReturned"] == len(expected) > 60
+
+
+async def test_query_of_empty_ground_is_an_empty_collection(ask):
+    answer = json.loads(await ask("query", LAYER, "--bbox", "0,0,1,1"))
+    assert (answer["features"], answer["cache"]) == ([], {"local": 0, "peers": 0, "backend": 0})
+
+
+async def test_bad_queries_get_the_gateways_sentence(ask):
+    assert "WEST,SOUTH" in await ask("query", LAYER, "--bbox", "1,2,3", fails=True)
+    assert LAYER in await ask("query", "no/such?layer", "--bbox", "0,0,1,1", fails=True)
+    assert "filter" in await ask("query", LAYER, "--filter", "((", fails=True)
+
+
+async def test_status_and_invite_pass_over_a_peer_that_crashed(ask, peer):
+    crashed = default_folders()[1]
+    crashed.path.mkdir()
+    crashed.write(Membership(str(Invite.generate()), {}, None))
+    crashed.write(Running("another", "127.0.0.1", int(peer.url.rpartition(":")[2])))
+    assert await ask("invite") == f"{peer.overlay.invite}\n"
+    assert json.loads(await ask("status", "--json"))["id"] == peer.node.id
+    assert "[bold]Ana[/] (this peer)" in await ask("status")
+
+
+def test_names_cannot_steer_the_terminal(capsys):
+    show_table(["Peer"], [["a\x1b[2J\nb"]])
+    assert "a\ufffd[2J\ufffdb" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["status"], "No peer runs"),
+        (["query", LAYER], "No peer runs"),
+        (["invite"], "no invite"),
+        (["join", *QUIET], "no overlay to rejoin"),
+        (["join", "not", "an", "invite", *QUIET], "invite"),
+        (["join", "--peer", "laptop", *QUIET], "HOST:PORT"),
+        (["start", "missing.geojson", *QUIET], "missing.geojson"),
+        (["start", "a.geojson", "--topology", "ring", *QUIET], "delaunay"),
+        (["start", "a.geojson", "--memory", "lots", *QUIET], "512MB"),
+        (["start", "a.geojson", "--replacement", "fifo", *QUIET], "focused"),
+        (["backend", "missing.geojson"], "missing.geojson"),
+        (["demo", "--topology", "ring"], "delaunay"),
+    ],
+)
+def test_bad_input_gets_one_sentence(command, arguments, cause):
+    assert cause in command(*arguments, fails=True)
+
+
+@pytest.mark.parametrize(
+    "arguments", [["backend", "a.gpkg"], ["start", "a.gpkg", *QUIET], ["demo"]]
+)
+def test_a_port_in_use_gets_one_sentence(command, arguments):
+    with occupied_port() as taken:
+        assert "in use" in command(*arguments, "--port", taken.getsockname()[1], fails=True)
+
+
+def test_help_names_every_choice(command):
+    text = command("start", "--help")
+    assert all(choice in text for choice in (*TOPOLOGY_NAMES, *REPLACEMENTS))
