@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import trio
 import zeroconf
-from zeroconf import ServiceInfo, ServiceStateChange, Zeroconf
+from zeroconf import DNSQuestionType, ServiceInfo, ServiceStateChange, Zeroconf
 
 from ..cache.errors import ParcelmeshError
 from ..overlay.identity import PeerId
@@ -152,10 +152,12 @@ class _Finder:
         self._unread: dict[str, None] = {}
         self._news = trio.Event()
         self._lookups: dict[str, _Job] = {}
-        # A unicast reply reaches only one of the programs that share a machine's mDNS port.
-        self._browser = zeroconf.ServiceBrowser(
-            responder, SERVICE_TYPE, [self._on_change], question_type=zeroconf.DNSQuestionType.QM
-        )
+        # Ask both ways. A multicast reply may be held back for a second, and a unicast one reaches
+        # only one of the programs that share a machine's mDNS port.
+        self._browsers = [
+            zeroconf.ServiceBrowser(responder, SERVICE_TYPE, [self._on_change], question_type=way)
+            for way in (DNSQuestionType.QU, DNSQuestionType.QM)
+        ]
 
     def __aiter__(self) -> "_Finder":
         return self
@@ -172,7 +174,8 @@ class _Finder:
                 return sighting
 
     def close(self) -> None:
-        self._browser.cancel()
+        for browser in self._browsers:
+            browser.cancel()
 
     def _on_change(self, name: str, state_change: ServiceStateChange, **_: object) -> None:
         if state_change is not ServiceStateChange.Removed:
@@ -194,7 +197,7 @@ class _Finder:
         self._lookups = {key: job for key, job in self._lookups.items() if not job.done()}
         if name not in self._lookups and len(self._lookups) < _MAX_LOOKUPS:
             self._lookups[name] = self._submit(
-                info.async_request(self._responder, _LOOKUP_TIMEOUT_MS, zeroconf.DNSQuestionType.QM)
+                info.async_request(self._responder, _LOOKUP_TIMEOUT_MS, DNSQuestionType.QM)
             )
         return None
 

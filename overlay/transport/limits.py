@@ -19,5 +19,6 @@ PING_INTERVAL_S = 1.0
 STALL_TIMEOUT_S = 10.0
 DOUBT_TIMEOUT_S = 2.5  # replaces the stall timeout on signs that the peer moved or restarted
 IDLE_TIMEOUT_S = 60.0
+RETIRE_GRACE_S = 0.25  # without it, links that evict each other in a rush would carry nothing
 FLUSH_TIMEOUT_S = 1.0
 INTERFACES_MAX_AGE_S = 2.0

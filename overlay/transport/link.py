@@ -6,6 +6,7 @@ read everything, so the next link may take over. Any other ending is a break.
 """
 
 import logging
+import math
 from collections.abc import Awaitable, Callable
 
 import trio
@@ -27,16 +28,20 @@ class Link:
         self.peer = peer
         self.dialled = dialled
         self.host: str = stream.transport_stream.socket.getpeername()[0]
-        self.retiring = False
         self.last_used = self._last_heard = trio.current_time()
         self._stream = stream
         self._decoder = Decoder()
         self._outbox = Outbox()
+        self._close_by = math.inf
         self._leaving = False
         self._wrote_close = False
         self._read_close = trio.Event()
         self._work = trio.Event()
         self._patience = trio.CancelScope()
+
+    @property
+    def retiring(self) -> bool:
+        return self._close_by < math.inf
 
     def carry(self, outbox: Outbox) -> None:
         """Send what is in the outbox."""
@@ -44,8 +49,8 @@ class Link:
         self._work.set()
 
     def retire(self) -> None:
-        """Close in agreement. What is still in the outbox stays there."""
-        self.retiring = True
+        """Close in agreement. What cannot be sent within the grace stays in the outbox."""
+        self._close_by = min(self._close_by, trio.current_time() + limits.RETIRE_GRACE_S)
         self._work.set()
 
     def leave(self) -> None:
@@ -109,7 +114,7 @@ class Link:
     async def _keep_writing(self) -> None:
         if self.dialled:
             await self.ping()
-        while not self.retiring:
+        while not self.retiring or (self._outbox and trio.current_time() < self._close_by):
             if batch := self._outbox.take():
                 self.last_used = trio.current_time()
                 await self._write(batch)
