@@ -1,10 +1,13 @@
-"""Drawing up the charter of a new overlay."""
+"""Drawing up the charter of a new overlay, and what becomes of it on another machine."""
 
 import contextlib
+import ipaddress
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import msgspec
 import numpy as np
 import trio
 
@@ -16,6 +19,7 @@ from ..cache.layers import Layer
 from ..cache.source import Source, Want
 from ..cache.sources.opening import is_url
 from ..overlay.charter import Charter
+from ..overlay.transport.interface import Address
 from .settings import DEFAULT_MAX_AGE_SECONDS, shortened_name
 
 MAX_SAMPLED_LAYERS = 4
@@ -29,6 +33,22 @@ async def draw_charter(source: str, backend: Source, topology: str) -> Charter:
     return Charter(
         _name_for(source), topology, _public_url(source), DEFAULT_MAX_AGE_SECONDS, demand
     )
+
+
+def as_learnt_from(charter: Charter, contact: Address, own: Sequence[Address]) -> Charter:
+    """A URL on loopback would mean some other service, or none, on any machine but its own."""
+    same_machine = _is_loopback(contact.host) or any(contact.host == host for host, _ in own)
+    if same_machine or not _is_loopback(urlsplit(charter.source_url or "").hostname or ""):
+        return charter
+    return msgspec.structs.replace(charter, source_url=None)
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return host.rpartition(".")[2] == "localhost"
+    return address.is_loopback or address.is_unspecified
 
 
 def _public_url(source: str) -> str | None:

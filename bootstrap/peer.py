@@ -19,7 +19,7 @@ from ..cache.sources.opening import is_url, open_service
 from ..cache.store import Store
 from ..gateway.app import create_app
 from ..gateway.server import open_gateway
-from ..overlay.charter import ask_charter
+from ..overlay.charter import Charter, ask_charter
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
 from ..overlay.queries.shared import SharedCache
@@ -117,7 +117,7 @@ async def join_overlay(invite: str | None, settings: Settings) -> AsyncGenerator
                 link, arrival = await wiring.open_link(overlay.invite, returning=True), _rejoin
             elif given:
                 link, arrival = await wiring.open_link(given, returning=False), _join
-                ask = functools.partial(ask_charter, link.transport)
+                ask = functools.partial(_learn_charter, link.transport)
                 overlay = Overlay(given, await link.scout.reach(ask, JOIN_SECONDS), None)
             else:
                 raise StateError(
@@ -127,6 +127,11 @@ async def join_overlay(invite: str | None, settings: Settings) -> AsyncGenerator
             location = overlay.source or overlay.charter.source_url
             backend = await wiring.open_backend(location) if location else None
             yield await wiring.run(link, overlay, backend, arrival)
+
+
+async def _learn_charter(transport: Transport, peer: PeerId, address: Address) -> Charter:
+    charter = await ask_charter(transport, peer, address)
+    return founding.as_learnt_from(charter, address, transport.addresses)
 
 
 async def _found(node: Node, scout: Scout) -> None:
