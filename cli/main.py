@@ -1,5 +1,6 @@
 """The commands and their flags. Each loads what it needs only when it runs."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -25,6 +26,8 @@ app = typer.Typer(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit a Windows code page
+        sys.stdout.reconfigure(errors="replace")  # pyright: ignore[reportUnknownMemberType]
     try:
         with ungrouped():
             app(prog_name="parcelmesh")
