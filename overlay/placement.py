@@ -10,9 +10,10 @@ import random
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
-import shapely
 from msgspec.structs import replace
+from shapely.geometry.base import BaseGeometry
 
 from ..cache.boxes import Point
 from .identity import PeerId
@@ -196,7 +197,7 @@ class Placer:
         expected = Counter(self.chart.owner(point) for point in self._prior)
         most = max(expected[peer] for peer in tied)
         tied = [peer for peer in tied if expected[peer] == most]
-        return max(tied, key=lambda peer: shapely.area(self.chart.ground(peer)))
+        return max(tied, key=lambda peer: cast(BaseGeometry, self.chart.ground(peer)).area)
 
     def _indicator_of(self, peer: PeerId, now: float) -> float:
         if peer == self._id:
