@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -25,7 +26,9 @@ def lan(tmp_path):
 @pytest.fixture(scope="session")
 def porto():
     require(PORTO_PATH.exists(), PORTO_PATH)
-    return Oracle(PORTO_PATH)
+    oracle = Oracle(PORTO_PATH)
+    gc.freeze()  # or decoding answers spends most of its time in collections that rescan the city
+    return oracle
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ import statistics
 import time
 from collections import Counter
 
+import msgspec
 import pytest
 
 from support.system.peers import PeerProcess, ask, wait_for_roster
@@ -72,7 +73,7 @@ def replay(windows, peers, layer, oracle, rng):
     outcomes = []
     for window in windows:
         reply = rng.choice(peers).ask(layer, window)
-        page = reply.json()
+        page = msgspec.json.decode(reply.content)
         oracle.check(window, page["features"])
         assert sum(page["cache"].values()) == len(page["features"])
         hit = "; hit" in reply.headers["cache-status"]
