@@ -10,13 +10,17 @@ import trio
 from httpx2 import URL
 
 from ..boxes import Box
+from ..descriptions import EVERYTHING, Description
 from ..errors import BackendError
 from ..features import Features, key_of
 from ..geojson import features_from, without_non_numbers
 from ..layers import Layer, layer_named
+from ..schema import Schema
 from .completeness import CheckedLayer
+from .kinds import Survey
 from .ogc_discovery import GEOJSON, JSON, Link, below, discover, href_of
 from .paging import Page
+from .service import Fetched
 from .web import RefusedError, Reply, Site, shown, with_parameters, without_parameters
 
 PAGE_SIZES = (5000, 2000, 1000, 500, 200, 100, 50, 20, 10)
@@ -58,9 +62,15 @@ class OgcService:
                     await self._discover()
         return self._layers
 
-    async def fetch(self, layer: str, box: Box | None, most: int | None) -> Features:
+    async def schema(self, layer: str) -> Schema:
+        sample = await self.fetch_lead(layer, 100)
+        return Schema((await trio.to_thread.run_sync(Survey, sample.encoded)).properties({}))
+
+    async def fetch(
+        self, layer: str, box: Box | None, most: int | None, description: Description = EVERYTHING
+    ) -> Fetched:
         layer_named(await self.layers(), layer)
-        return await self._checked[layer].fetch(box, most)
+        return Fetched(await self._checked[layer].fetch(box, most))
 
     async def fetch_unplaced(self, layer: str) -> Features:
         layer_named(await self.layers(), layer)

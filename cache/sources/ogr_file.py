@@ -14,16 +14,25 @@ from numpy.typing import NDArray
 
 from ..errors import RequestError
 from ..features import Features, Objects
+from ..schema import Kind, Schema
 from .coordinates import encode_geometries, is_wgs84, to_wgs84
 
 EXACT_INTEGER_LIMIT = 2**53
 SHAPEFILE_LENGTH_OFFSET = 24
 
+_KINDS_BY_DTYPE: tuple[tuple[str, Kind], ...] = (
+    ("bool", "boolean"),
+    ("int", "integer"),
+    ("float", "number"),
+    ("datetime64[D]", "date"),
+    ("datetime64", "timestamp"),
+    ("object", "string"),
+)
 _ogr = cast(Any, pyogrio)  # It ships no types.
 
 
-def read_layers(path: Path) -> dict[str, Features]:
-    """Every layer that has a geometry column, by the name that the file gives it."""
+def read_layers(path: Path) -> dict[str, tuple[Features, Schema]]:
+    """Every layer that has a geometry column, by the name that the file gives it, as declared."""
     if path.suffix.lower() == ".shp":
         _refuse_partial_shapefile(path)
     location = f"/vsigzip/{path}" if path.suffix.lower() == ".gz" else str(path)
@@ -71,7 +80,7 @@ def _read_arrays(location: str, layer: str) -> Any:
     return arrays
 
 
-def _read_layer(path: Path, location: str, layer: str) -> Features:
+def _read_layer(path: Path, location: str, layer: str) -> tuple[Features, Schema]:
     meta, fids, wkb, arrays = _read_arrays(location, layer)
     ids: list[int] = fids.tolist()
     geometries = cast(Objects, shapely.from_wkb(wkb, on_invalid="fix"))
@@ -99,7 +108,16 @@ def _read_layer(path: Path, location: str, layer: str) -> Features:
         )
         for row, geometry in enumerate(encode_geometries(geometries))
     ]
-    return Features.of(ids, encoded, geometries)
+    return Features.of(ids, encoded, geometries), _declared_in(meta, location, layer)
+
+
+def _declared_in(meta: Any, location: str, layer: str) -> Schema:
+    kinds: dict[str, Kind] = {}
+    for name, declared in zip(meta["fields"], meta["dtypes"], strict=True):
+        for prefix, kind in _KINDS_BY_DTYPE:
+            if str(declared).startswith(prefix):
+                kinds.setdefault(name, kind)
+    return Schema(kinds, _ogr.read_info(location, layer=layer)["geometry_name"] or "geometry")
 
 
 def _values_of(array: NDArray[Any], declared: str) -> list[Any]:

@@ -58,7 +58,7 @@ async def test_answers_are_exact_from_a_server_that(habit):
     corners = [(rng.uniform(-1, 8), rng.uniform(-1, 8), rng.uniform(0, 6)) for _ in range(4)]
     serial_of_key = {}
     for box in [WORLD, *(Box(x, y, x + side, y + side) for x, y, side in corners)]:
-        found = await service.fetch("things", box, None)
+        found = (await service.fetch("things", box, None)).features
         assert serials(touching(decoded(found), box)) == serials(touching(features, box))
         for key, each in zip(found.keys.tolist(), decoded(found), strict=True):
             serial = each["properties"]["serial"]
@@ -71,7 +71,7 @@ async def test_the_whole_layer_is_exact_or_an_error_from_a_server_that(habit):
     features = [*scattered(73), UNPLACED]
     service = ScriptedServer(features, **{"page_cap": 20} | HABITS[habit]).service()
     try:
-        found = decoded(await service.fetch("things", None, None))
+        found = decoded((await service.fetch("things", None, None)).features)
     except BackendError:
         # No box finds the feature without geometry, and these servers cannot page to it.
         assert any(word in habit for word in ("offsets", "shuffles", "no ids", "caps its count"))
@@ -90,7 +90,7 @@ async def test_an_answer_that_fits_a_page_costs_one_request():
 @pytest.mark.parametrize("habit", ["clamps", "is a gateway"])
 async def test_a_long_answer_costs_one_request_a_page(habit):
     server = ScriptedServer(scattered(333), page_cap=100, **HABITS[habit])
-    assert len(await server.service().fetch("things", WORLD, None)) == 333
+    assert len((await server.service().fetch("things", WORLD, None)).features) == 333
     assert len(server.item_requests) == 4
 
 
@@ -122,7 +122,7 @@ async def test_a_crowd_that_nobody_counts_is_declined_part_way():
 @pytest.mark.parametrize("habit", ["has no links", "caps silently"])
 async def test_features_on_one_spot_are_walked_by_offset(habit, count):
     server = ScriptedServer(pile(count), page_cap=20, **HABITS[habit])
-    found = await server.service().fetch("things", WORLD, None)
+    found = (await server.service().fetch("things", WORLD, None)).features
     assert serials(decoded(found)) == list(range(count))
 
 
@@ -160,25 +160,27 @@ async def test_different_features_with_one_id_are_an_error(page_cap):
 async def test_twins_without_ids_stay_apart_across_pages():
     features = [feature(None, "Point", [x // 2, 0]) for x in range(14)]
     service = ScriptedServer(features, page_cap=3).service()
-    assert len(set((await service.fetch("things", WORLD, None)).keys)) == 14
+    assert len(set(((await service.fetch("things", WORLD, None)).features).keys)) == 14
 
 
 async def test_true_ids_that_count_from_one_are_kept():
     features = [feature(x, "Point", [x, 0]) for x in range(1, 8)]
-    found = await ScriptedServer(features).service().fetch("things", WORLD, None)
+    found = (await ScriptedServer(features).service().fetch("things", WORLD, None)).features
     assert decoded(found) == features
 
 
 async def test_row_numbers_are_noticed_even_in_an_answer_of_one():
     features = [feature(None, "Point", [x, 0]) for x in range(7)]
     service = ScriptedServer(features, ids="row numbers").service()
-    found = [await service.fetch("things", Box(x, 0, x, 0), None) for x in (2, 3)]
+    found = [(await service.fetch("things", Box(x, 0, x, 0), None)).features for x in (2, 3)]
     assert found[0].keys[0] != found[1].keys[0]
 
 
 async def test_a_server_that_rounds_the_box_loses_nothing():
     server = ScriptedServer([feature("a", "Point", [1.0000003, 1])], box_decimals=6)
-    assert len(await server.service().fetch("things", Box(0, 0, 1.0000004, 2), None)) == 1
+    assert (
+        len((await server.service().fetch("things", Box(0, 0, 1.0000004, 2), None)).features) == 1
+    )
 
 
 @pytest.mark.parametrize(

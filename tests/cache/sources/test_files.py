@@ -30,7 +30,7 @@ MERCATOR = [
 
 
 async def read(path, layer="places"):
-    return decoded(await read_files([path]).fetch(layer, None, None))
+    return decoded((await read_files([path]).fetch(layer, None, None)).features)
 
 
 def write(path, geometries, columns=None, crs="EPSG:4326", **options):
@@ -71,7 +71,7 @@ async def test_a_file_answers_as_a_service(tmp_path):
     (tmp_path / "places.geojson").write_bytes(TEXT.encode())
     async with open_service([str(tmp_path / "places.geojson")]) as service:
         assert (await service.layers())["places"].extent == Box(1, 2, 6, 7)
-        assert decoded(await service.fetch("places", Box(0, 0, 1, 2), 1)) == FEATURES[:1]
+        assert decoded((await service.fetch("places", Box(0, 0, 1, 2), 1)).features) == FEATURES[:1]
         assert decoded(await service.fetch_unplaced("places")) == FEATURES[2:]
         assert decoded(await service.fetch_lead("places", 2)) == FEATURES[:2]
         assert decoded(await service.find("places", "2")) == FEATURES[1:2]

@@ -28,7 +28,7 @@ async def test_any_pasted_address_leads_to_the_layers(path):
     server = ScriptedServer(scattered(7), page_cap=3)
     service = server.service(f"http://me:pw@maps.test/ogc{path}?map=/a%20b&KEY&f=html&limit=1")
     assert await service.layers() == {"things": Layer("things", "Things", "", Box(0, 0, 10, 10))}
-    assert decoded(await service.fetch("things", WORLD, None)) == server.features
+    assert decoded((await service.fetch("things", WORLD, None)).features) == server.features
     assert b"map=/a%20b&KEY" in server.item_requests[0].url.query
     for request in server.requests:
         assert request.url.params.get_list("map") == ["/a b"]
@@ -91,7 +91,10 @@ async def test_passing_failures_and_redirects_do_not_change_the_answer():
     await service.layers()
     moved = httpx2.Response(307, headers={"location": "items/"})
     server.interruptions = [httpx2.Response(503), httpx2.ReadError("reset"), moved]
-    assert decoded(await service.fetch("things", Box(0, 0, 2, 2), None)) == server.features[:1]
+    assert (
+        decoded((await service.fetch("things", Box(0, 0, 2, 2), None)).features)
+        == server.features[:1]
+    )
 
 
 async def test_features_are_found_by_id():

@@ -1,0 +1,97 @@
+"""The kinds of a layer's columns, judged from its features, in any dialect."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from datetime import datetime
+from typing import Any, cast
+
+import msgspec
+
+from ..schema import Kind
+
+_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+_TIMESTAMP = re.compile(
+    r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)?", re.ASCII
+)
+_WIDER: Mapping[Kind, tuple[Kind, ...]] = {
+    "integer": ("number",),
+    "date": ("string",),
+    "timestamp": ("string",),
+}
+
+
+class _Geometry(msgspec.Struct, gc=False):
+    type: str | None = None
+
+
+class _Feature(msgspec.Struct, gc=False):
+    properties: Any = None
+    geometry: _Geometry | None = None
+
+
+# Without the hook, a number beyond the range of floats would be an error.
+_FEATURE = msgspec.json.Decoder(_Feature, float_hook=float)
+
+
+class Survey:
+    """What some encoded features hold. Taking it blocks."""
+
+    def __init__(self, encoded: Iterable[bytes]) -> None:
+        columns = defaultdict[str, list[object]](list)
+        self.geometry_types: set[str] = set()
+        for text in encoded:
+            try:
+                feature = _FEATURE.decode(text)
+            except (ValueError, RecursionError):
+                continue  # It is served as it came, but says nothing about the columns.
+            if feature.geometry and feature.geometry.type:
+                self.geometry_types.add(feature.geometry.type)
+            properties: object = feature.properties
+            if isinstance(properties, dict):
+                for name, value in cast(dict[str, object], properties).items():
+                    columns[name].append(value)
+        self.kinds: dict[str, Kind | None] = {
+            name: _kind_of([value for value in values if value is not None])
+            for name, values in columns.items()
+        }
+        """In order of appearance; `None` for a column that is only ever null."""
+
+    def bears_out(self, name: str, declared: Kind) -> bool:
+        """Whether every value seen in the column is of the declared kind."""
+        seen = self.kinds.get(name)
+        return seen in (None, declared) or declared in _WIDER.get(seen, ())
+
+    def properties(self, declared: Mapping[str, Kind]) -> dict[str, Kind]:
+        """Every column, seen or declared. Values count for more than a declaration."""
+        kinds: dict[str, Kind] = {name: kind or "any" for name, kind in self.kinds.items()}
+        return kinds | {name: kind for name, kind in declared.items() if self.bears_out(name, kind)}
+
+
+def _kind_of(values: Collection[object]) -> Kind | None:
+    types = set(map(type, values))
+    if not types:
+        return None
+    if types == {str}:
+        return _kind_of_texts(cast(Collection[str], values))
+    if types == {bool}:
+        return "boolean"
+    if types == {int}:
+        return "integer"
+    return "number" if types <= {int, float} else "any"
+
+
+def _kind_of_texts(texts: Collection[str]) -> Kind:
+    if all(_DATE.fullmatch(text) and _is_in_calendar(text) for text in texts):
+        return "date"
+    if all(_TIMESTAMP.fullmatch(text) and _is_in_calendar(text) for text in texts):
+        return "timestamp"
+    return "string"
+
+
+def _is_in_calendar(text: str) -> bool:
+    try:
+        datetime.fromisoformat(text)
+    except ValueError:
+        return False
+    return True
