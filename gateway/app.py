@@ -1,22 +1,27 @@
 """OGC API - Features over any `Source`, as an ASGI application."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
+import trio
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ..cache.errors import NotFoundError
+from ..cache.errors import NotFoundError, ParcelmeshError
 from ..cache.layers import Layer, layer_named
 from ..cache.paging import read_page
-from ..cache.query import Query
+from ..cache.query import MAX_LIMIT, Query
+from ..cache.schema import Schema
 from ..cache.source import Source
+from ..cache.tasks import gather
 from . import documents
-from .documents import GEOJSON, OPENAPI
+from .documents import GEOJSON, JSON_SCHEMA, OPENAPI
 from .openapi import describe_api
 from .parameters import (
     COMMON_PARAMETERS,
@@ -25,10 +30,16 @@ from .parameters import (
     MAX_ECHO_CHARACTERS,
     Parameter,
     parse_parameters,
+    refuse_unknown,
 )
 from .replies import cache_status, error_reply, failure_reply, json_reply, page_cache_status
+from .schemas import layer_schema
 
 ALLOWED_METHODS = "GET, HEAD, OPTIONS"
+
+# Every client reads `/api` on connecting, and each layer's schema may cost back-end requests.
+MAX_DESCRIBED_LAYERS = 8
+MAX_DESCRIBING_SECONDS = 2
 
 
 def create_app(
@@ -38,8 +49,13 @@ def create_app(
     api = _Api(source, title, status)
     router = Router(
         [
-            Route("/collections/{layer}/items", _Endpoint(api.items, ITEMS_PARAMETERS)),
+            Route(
+                "/collections/{layer}/items",
+                _Endpoint(api.items, ITEMS_PARAMETERS, takes_properties=True),
+            ),
             Route("/collections/{layer}/items/{feature}", _Endpoint(api.item)),
+            Route("/collections/{layer}/queryables", _Endpoint(partial(api.schema, "queryables"))),
+            Route("/collections/{layer}/schema", _Endpoint(partial(api.schema, "schema"))),
             Route("/collections/{layer}", _Endpoint(api.collection)),
             Route("/collections", _Endpoint(api.collections)),
             Route("/conformance", _Endpoint(api.conformance)),
@@ -68,6 +84,8 @@ class _Call:
 
     request: Request
     fields: Mapping[str, Any]
+    others: Mapping[str, str]
+    """Parameters that may name properties."""
 
     @property
     def base(self) -> str:
@@ -83,6 +101,7 @@ class _Endpoint:
 
     handle: Callable[[_Call], Awaitable[Response]]
     parameters: Sequence[Parameter] = COMMON_PARAMETERS
+    takes_properties: bool = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         response = await self._reply_to(Request(scope))
@@ -96,8 +115,10 @@ class _Endpoint:
                 405, "The gateway is read-only; use GET.", {"Allow": ALLOWED_METHODS}
             )
         try:
-            fields = parse_parameters(request.query_params.multi_items(), self.parameters)
-            return await self.handle(_Call(request, fields))
+            fields, others = parse_parameters(request.query_params.multi_items(), self.parameters)
+            if not self.takes_properties:
+                refuse_unknown(others, self.parameters)
+            return await self.handle(_Call(request, fields, others))
         except Exception as failure:
             return failure_reply(failure)
 
@@ -117,7 +138,8 @@ class _Api:
     async def description(self, call: _Call) -> Response:
         layers = await self.source.layers()
         has_status = self.report_status is not None
-        api = describe_api(call.base, self.title, layers.values(), has_status=has_status)
+        schemas = await self._cheap_schemas(list(layers))
+        api = describe_api(call.base, self.title, schemas, has_status=has_status)
         return json_reply(api, OPENAPI)
 
     async def status(self, call: _Call) -> Response:
@@ -132,12 +154,23 @@ class _Api:
     async def collection(self, call: _Call) -> Response:
         return json_reply(documents.collection(call.base, await self._layer(call)))
 
+    async def schema(self, resource: str, call: _Call) -> Response:
+        layer = await self._layer(call)
+        url = f"{call.base}{documents.layer_path(layer.name)}/{resource}"
+        document = layer_schema(url, layer, await self.source.schema(layer.name))
+        return json_reply(document, JSON_SCHEMA)
+
     async def items(self, call: _Call) -> Response:
-        fields: dict[str, Any] = {"limit": DEFAULT_LIMIT, **call.fields}
-        query = Query(call.segment("layer"), **fields)
+        if call.others:
+            schema = await self.source.schema((await self._layer(call)).name)
+            refuse_unknown(call.others, ITEMS_PARAMETERS, schema)
+        fields = dict(call.fields)
+        explain = fields.pop("explain", False)
+        fields.setdefault("limit", min(max(DEFAULT_LIMIT, fields.get("k", 0)), MAX_LIMIT))
+        query = Query(call.segment("layer"), equals=tuple(call.others.items()), **fields)
         page = await read_page(self.source, query)
         parameters = call.request.query_params.multi_items()
-        body = documents.items(call.base, query.layer, parameters, page)
+        body = documents.items(call.base, query.layer, parameters, page, explain=explain)
         return Response(body, headers={"Cache-Status": page_cache_status(page)}, media_type=GEOJSON)
 
     async def item(self, call: _Call) -> Response:
@@ -156,6 +189,19 @@ class _Api:
 
     async def _layer(self, call: _Call) -> Layer:
         return layer_named(await self.source.layers(), call.segment("layer"))
+
+    async def _cheap_schemas(self, layers: Sequence[str]) -> dict[str, Schema | None]:
+        """By layer; `None` where it would take too many requests or too long, or fails."""
+        schemas: dict[str, Schema | None] = dict.fromkeys(layers)
+
+        async def learn(layer: str) -> None:
+            with suppress(ParcelmeshError):
+                schemas[layer] = await self.source.schema(layer)
+
+        if len(layers) <= MAX_DESCRIBED_LAYERS:
+            with trio.move_on_after(MAX_DESCRIBING_SECONDS):
+                await gather([partial(learn, layer) for layer in layers])
+        return schemas
 
 
 async def _no_such_path(scope: Scope, receive: Receive, send: Send) -> None:

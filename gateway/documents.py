@@ -7,16 +7,43 @@ import msgspec
 
 from ..cache.layers import Layer
 from ..cache.query import Page
+from .plans import plan_document
 
 JSON = "application/json"
 GEOJSON = "application/geo+json"
 OPENAPI = "application/vnd.oai.openapi+json;version=3.0"
+JSON_SCHEMA = "application/schema+json"
 CRS84 = "http://www.opengis.net/def/crs/OGC/1.3/CRS84"
 
-CONFORMANCE_CLASSES = (
-    "http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/core",
-    "http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/geojson",
-    "http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/oas30",
+OGC_RELATIONS = "http://www.opengis.net/def/rel/ogc/1.0"
+
+CONFORMANCE_CLASSES = tuple(
+    f"http://www.opengis.net/spec/{standard}/1.0/conf/{name}"
+    for standard, names in {
+        "ogcapi-features-1": ("core", "geojson", "oas30"),
+        "ogcapi-features-3": (
+            "queryables",
+            "queryables-query-parameters",
+            "filter",
+            "features-filter",
+        ),
+        "ogcapi-features-5": ("schemas", "returnables-and-receivables"),
+        "cql2": (
+            "cql2-text",
+            "cql2-json",
+            "basic-cql2",
+            "advanced-comparison-operators",
+            "case-insensitive-comparison",
+            "accent-insensitive-comparison",
+            "basic-spatial-functions",
+            "basic-spatial-functions-plus",
+            "spatial-functions",
+            "temporal-functions",
+            "property-property",
+            "arithmetic",
+        ),
+    }.items()
+    for name in names
 )
 
 Document = dict[str, object]
@@ -55,14 +82,21 @@ def collection(base: str, layer: Layer) -> Document:
         "itemType": "feature",
         # No `storageCrs`: GDAL would answer it with `crs` and `bbox-crs`, which are refused.
         "crs": [CRS84],
-        "links": [_link("self", JSON, url), _link("items", GEOJSON, f"{url}/items")],
+        "links": [
+            _link("self", JSON, url),
+            _link("items", GEOJSON, f"{url}/items"),
+            _link(f"{OGC_RELATIONS}/queryables", JSON_SCHEMA, f"{url}/queryables"),
+            _link(f"{OGC_RELATIONS}/schema", JSON_SCHEMA, f"{url}/schema"),
+        ],
     }
     if layer.extent is not None:
         document["extent"] = {"spatial": {"bbox": [list(layer.extent)], "crs": CRS84}}
     return document
 
 
-def items(base: str, layer: str, parameters: Sequence[tuple[str, str]], page: Page) -> bytes:
+def items(
+    base: str, layer: str, parameters: Sequence[tuple[str, str]], page: Page, *, explain: bool
+) -> bytes:
     """A page as a FeatureCollection. The features are joined as they are, never decoded."""
     url = f"{base}{layer_path(layer)}/items"
     links = [_link("self", GEOJSON, _with_query(url, parameters))]
@@ -74,6 +108,10 @@ def items(base: str, layer: str, parameters: Sequence[tuple[str, str]], page: Pa
     if page.matched is not None:
         head["numberMatched"] = page.matched
     head |= {"cache": page.origins, "links": links}
+    if page.distances is not None:
+        head["distances"] = page.distances
+    if explain:
+        head["plan"] = plan_document(page.parts)
     features = b",".join(page.features.encoded.tolist())
     return b"".join([msgspec.json.encode(head)[:-1], b',"features":[', features, b"]}"])
 

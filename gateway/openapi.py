@@ -1,15 +1,19 @@
 """The OpenAPI 3.0 description of the gateway."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 
-from ..cache.layers import Layer
-from .documents import GEOJSON, JSON, OPENAPI, Document, layer_path
+from ..cache.schema import Schema
+from .documents import GEOJSON, JSON, JSON_SCHEMA, OPENAPI, Document, layer_path
 from .parameters import COMMON_PARAMETERS, ITEMS_PARAMETERS, Parameter
+from .schemas import value_schema
 
 API_VERSION = "1"
 
 
-def describe_api(base: str, title: str, layers: Iterable[Layer], *, has_status: bool) -> Document:
+def describe_api(
+    base: str, title: str, layers: Mapping[str, Schema | None], *, has_status: bool
+) -> Document:
+    """A layer without a schema has its properties declared as one free-form parameter."""
     paths = {
         "/": _get("The landing page", JSON),
         "/api": _get("This document", OPENAPI),
@@ -19,10 +23,12 @@ def describe_api(base: str, title: str, layers: Iterable[Layer], *, has_status: 
     if has_status:
         paths["/status"] = _get("This peer and the others that it knows", JSON)
     # GDAL finds the page size only under a layer's own path, and only through a `$ref`.
-    for layer in layers:
-        path = layer_path(layer.name)
+    for layer, schema in layers.items():
+        path = layer_path(layer)
         paths[path] = _get("The layer's description", JSON)
-        paths[f"{path}/items"] = _get("A page of features", GEOJSON, ITEMS_PARAMETERS)
+        paths[f"{path}/queryables"] = _get("The properties that a filter may use", JSON_SCHEMA)
+        paths[f"{path}/schema"] = _get("The properties of the features", JSON_SCHEMA)
+        paths[f"{path}/items"] = _get("A page of features", GEOJSON, _items_parameters(schema))
         paths[f"{path}/items/{{featureId}}"] = _get("One feature", GEOJSON) | {
             "parameters": [_reference("parameters", "featureId")]
         }
@@ -35,14 +41,25 @@ def describe_api(base: str, title: str, layers: Iterable[Layer], *, has_status: 
     }
 
 
-def _get(
-    summary: str, media_type: str, parameters: Sequence[Parameter] = COMMON_PARAMETERS
-) -> Document:
+def _items_parameters(schema: Schema | None) -> list[Document]:
+    if schema is None:
+        return [*_references(ITEMS_PARAMETERS), _reference("parameters", "propertyValues")]
+    taken = {parameter.name for parameter in ITEMS_PARAMETERS}
+    # GDAL takes any declared parameter that is named like a property for a test of that property.
+    unambiguous = [each for each in ITEMS_PARAMETERS if each.name not in schema.properties]
+    return _references(unambiguous) + [
+        _in_query(name, "Only features with this value.", value_schema(kind))
+        for name, kind in schema.properties.items()
+        if name not in taken and kind != "any"
+    ]
+
+
+def _get(summary: str, media_type: str, parameters: Sequence[Document] = ()) -> Document:
     success = {"description": summary, "content": {media_type: {"schema": {"type": "object"}}}}
     return {
         "get": {
             "summary": summary,
-            "parameters": [_reference("parameters", parameter.name) for parameter in parameters],
+            "parameters": parameters or _references(COMMON_PARAMETERS),
             "responses": {"200": success, "default": _reference("responses", "error")},
         }
     }
@@ -51,17 +68,14 @@ def _get(
 def _components() -> Document:
     text = {"type": "string"}
     parameters: Document = {
-        parameter.name: {
-            "name": parameter.name,
-            "in": "query",
-            "description": parameter.description,
-            "required": False,
-            "style": "form",
-            "explode": False,
-            "schema": parameter.schema,
-        }
+        parameter.name: _in_query(parameter.name, parameter.description, parameter.schema)
         for parameter in (*ITEMS_PARAMETERS, *COMMON_PARAMETERS)
     }
+    parameters["propertyValues"] = _in_query(
+        "property-values",
+        "Only features with these values, each given as NAME=VALUE. See the layer's queryables.",
+        {"type": "object", "additionalProperties": True},
+    ) | {"explode": True}
     parameters["featureId"] = {"name": "featureId", "in": "path", "required": True, "schema": text}
     error = {
         "type": "object",
@@ -77,6 +91,22 @@ def _components() -> Document:
             }
         },
     }
+
+
+def _in_query(name: str, description: str, schema: Mapping[str, object]) -> Document:
+    return {
+        "name": name,
+        "in": "query",
+        "description": description,
+        "required": False,
+        "style": "form",
+        "explode": False,
+        "schema": schema,
+    }
+
+
+def _references(parameters: Sequence[Parameter]) -> list[Document]:
+    return [_reference("parameters", parameter.name) for parameter in parameters]
 
 
 def _reference(section: str, name: str) -> Document:

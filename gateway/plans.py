@@ -1,0 +1,42 @@
+"""What was read for a page, as the member `plan` shows it."""
+
+from collections.abc import Iterable
+
+from ..cache.descriptions import Description
+from ..cache.filters.selecting import FLOAT_SLACK, filter_for
+from ..cache.filters.writing import write_text
+from ..cache.query import Part, Step
+
+
+def plan_document(parts: Iterable[Part]) -> list[dict[str, object]]:
+    return [
+        {
+            "region": None if part.region is None else [list(box) for box in part.region],
+            "selects": _selection(part.description, slack=0.0),
+            "columns": part.description.columns,
+            "steps": [_step(step) for step in part.steps],
+        }
+        for part in parts
+    ]
+
+
+def _step(step: Step) -> dict[str, object]:
+    request = None
+    if step.request is not None:
+        box, description = step.request
+        request = {
+            "bbox": None if box is None else list(box),
+            "filter": _selection(description, slack=FLOAT_SLACK),
+            "properties": description.columns,
+        }
+    return {
+        "origin": step.origin.name.lower(),
+        "peer": step.peer,
+        "features": step.features,
+        "request": request,
+    }
+
+
+def _selection(description: Description, *, slack: float) -> str | None:
+    expression = filter_for(description, slack=slack)
+    return None if expression is None else write_text(expression)
