@@ -1,0 +1,151 @@
+"""True metres from a point to geometries whose edges are straight in longitude and latitude.
+
+Such an edge is no geodesic, and the distance along a long one may fall and rise several times.
+So edges that could beat the nearest vertex are cut up until each piece has one dip at most, and
+the bottom of the dip is found where the way back to the point is square to the piece.
+
+As for a box, only the part of a geometry that lies inside the world counts.
+"""
+
+# Shapely's stubs leave the keyword arguments of its array functions untyped.
+# pyright: reportUnknownMemberType=false
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from .boxes import WORLD, Point
+from .ellipsoid import Floats, distance_bounds, geodesics, ground_steps, max_lengths
+from .features import Features, Indices, Mask, Objects, points_inside
+
+MAX_PIECE_DEGREES = 0.1
+PIECES_PER_CUT = 8
+TOLERANCE_METRES = 1e-4
+MAX_REFINEMENTS = 24  # two or three are the rule
+MAX_FEATURES_AT_ONCE = 512  # bounds the memory that pieces take
+
+
+class _Chains(NamedTuple):
+    """Vertices. An edge joins each to the next, if they are of one chain."""
+
+    vertices: Floats
+    chains: Indices
+    owners: Indices
+
+
+def bounds_to(point: Point, features: Features) -> tuple[Floats, Floats]:
+    """Cheap lower and upper bounds on what `distances_to` gives."""
+    lower, upper = np.zeros(len(features)), np.full(len(features), np.inf)
+    inside = _in_world(features)
+    lower[inside], upper[inside] = distance_bounds(point, features.envelopes[inside])
+    return lower, upper
+
+
+def distances_to(point: Point, features: Features) -> Floats:
+    """Metres to each feature: 0 inside a polygon, infinite without a geometry in the world."""
+    metres = np.full(len(features), np.inf)
+    extended = features.shapes.astype(bool)
+    points = ~extended & _in_world(features)
+    metres[points], _ = geodesics(point, features.anchors[points])
+    others = np.flatnonzero(extended)
+    for start in range(0, len(others), MAX_FEATURES_AT_ONCE):
+        chosen = others[start : start + MAX_FEATURES_AT_ONCE]
+        metres[chosen] = _to_geometries(point, _worldly_geometries(features.take(chosen)))
+    return metres
+
+
+def _in_world(features: Features) -> Mask:
+    corners = points_inside(features.envelopes.reshape(-1, 2), [WORLD])
+    return corners[::2] & corners[1::2]
+
+
+def _worldly_geometries(features: Features) -> Objects:
+    geometries = features.geometries()
+    for index in np.flatnonzero(~_in_world(features)):
+        parts, _ = _simple_parts(geometries[index : index + 1])
+        inside = shapely.intersection(shapely.make_valid(parts), WORLD.shape())
+        geometries[index] = shapely.GeometryCollection(list(inside))
+    return geometries
+
+
+def _simple_parts(geometries: Objects) -> tuple[Objects, Indices]:
+    """Points, lines and polygons, each with the index of the geometry that it is part of."""
+    parts, owners = geometries, np.arange(len(geometries))
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts, wholes = shapely.get_parts(parts, return_index=True)
+        owners = owners[wholes]
+    return parts, owners
+
+
+def _to_geometries(point: Point, geometries: Objects) -> Floats:
+    best = np.full(len(geometries), np.inf)
+    parts, owners = _simple_parts(geometries)
+    areal = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
+    # Part by part, because the parts of an invalid geometry may overlap.
+    best[owners[areal][shapely.intersects_xy(parts[areal], *point)]] = 0.0
+    rings, polygons = shapely.get_rings(parts[areal], return_index=True)
+    lines = np.concatenate([parts[~areal], rings])
+    owners = np.concatenate([owners[~areal], owners[areal][polygons]])
+    vertices, chains = shapely.get_coordinates(lines, return_index=True)
+    pending = _Chains(vertices, chains, owners[chains])
+    while len(pending.vertices):  # ends, because the pieces shrink
+        pending = _improve(best, point, pending)
+    return best
+
+
+def _improve(best: Floats, point: Point, pending: _Chains) -> _Chains:
+    """Lower `best` by the vertices and short edges. Returns the long ones that matter, cut up."""
+    vertices, chains, owners = pending
+    metres, bearings = geodesics(point, vertices)
+    np.minimum.at(best, owners, metres)
+    starts, ends = vertices[:-1], vertices[1:]
+    steps = ends - starts
+    at_least = (metres[:-1] + metres[1:] - max_lengths(starts, ends)) / 2
+    promising = (chains[:-1] == chains[1:]) & (at_least < best[owners[:-1]])
+    is_long = np.abs(steps).max(axis=1) > MAX_PIECE_DEGREES
+
+    short = np.flatnonzero(promising & ~is_long)
+    before, after = (
+        _overshoots(vertices[end], steps[short], metres[end], bearings[end])
+        for end in (short, short + 1)
+    )
+    dips = (before < 0) & (after > 0)
+    short = short[dips]
+    bottoms = _bottoms(point, starts[short], steps[short], before[dips], after[dips])
+    np.minimum.at(best, owners[short], bottoms)
+
+    long = np.flatnonzero(promising & is_long)
+    shares = np.arange(PIECES_PER_CUT + 1)[:, None] / PIECES_PER_CUT
+    cuts = np.clip(starts[long, None] + shares * steps[long, None], WORLD[:2], WORLD[2:])
+    edges = np.repeat(long, len(shares))
+    return _Chains(cuts.reshape(-1, 2), edges, owners[edges])
+
+
+def _overshoots(places: Floats, steps: Floats, metres: Floats, bearings: Floats) -> Floats:
+    """How many metres each place lies past the bottom of its piece, were the ground flat."""
+    east, north = ground_steps(places, steps)
+    return -metres * np.cos(bearings - np.arctan2(east, north))
+
+
+def _bottoms(point: Point, starts: Floats, steps: Floats, before: Floats, after: Floats) -> Floats:
+    """The least distance on each piece, by false position between the overshoots at its ends."""
+    bottoms = np.full(len(starts), np.inf)
+    unsettled = np.arange(len(starts))
+    low, high = np.zeros(len(starts)), np.ones(len(starts))
+    for _ in range(MAX_REFINEMENTS):
+        if not len(unsettled):
+            break
+        shares = low + (high - low) * before / (before - after)
+        places = starts[unsettled] + shares[:, None] * steps[unsettled]
+        places[:, 1] = np.clip(places[:, 1], WORLD.south, WORLD.north)
+        metres, bearings = geodesics(point, places)
+        bottoms[unsettled] = np.minimum(bottoms[unsettled], metres)
+        overshoots = _overshoots(places, steps[unsettled], metres, bearings)
+        # Each piece stops by itself, so a distance never depends on what is measured with it.
+        going = np.abs(overshoots) > TOLERANCE_METRES
+        past = overshoots > 0
+        low, before = np.where(past, (low, before), (shares, overshoots))[:, going]
+        high, after = np.where(past, (shares, overshoots), (high, after))[:, going]
+        unsettled = unsettled[going]
+    return bottoms
