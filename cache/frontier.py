@@ -1,6 +1,7 @@
 """The cells that a search round a point has yet to read, nearest first."""
 
 import heapq
+from collections import deque
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -26,7 +27,7 @@ class Frontier:
         self._inner = inner
         self._most = most
         self._heap: list[tuple[float, Cell]] = []
-        self._crowds: list[Crowded] = []
+        self._crowds = deque[Crowded](maxlen=MAX_REMEMBERED_CROWDS)
         self._batch_cells = MAX_BATCH_CELLS
         self._batch_share = FIRST_BATCH_SHARE
         self._add(ground)
@@ -57,9 +58,7 @@ class Frontier:
 
     def put_back(self, batch: Sequence[Cell], crowd: Crowded) -> None:
         """The next batch will be smaller than this declined one, even if the crowd tells little."""
-        # A copy, because the original's traceback holds on to the features that it sampled.
-        self._crowds.append(Crowded(crowd.marks, crowd.load_per_mark))
-        del self._crowds[:-MAX_REMEMBERED_CROWDS]
+        self._crowds.append(crowd.again())
         if len(batch) > 1:
             self._batch_cells = len(batch) // 2
         self._add(batch if len(batch) > 1 else cells.children(batch[0]))

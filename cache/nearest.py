@@ -137,7 +137,7 @@ class NearestFirst:
         bundles = await self._reader.read(batch, window, divisible=is_divisible(batch))
         if any(len(bundle.features) for bundle in bundles):
             self._found = await digested(bundles, self._nearest_with)
-        self._fetched += (b.request.box for b in bundles if b.request and b.request.box)
+        self._fetched += (each.box for bundle in bundles for each in bundle.requests if each.box)
 
     def _nearest_with(self, run: Run) -> Run:
         """The wanted nearest of this run and of those found before, with any that tie."""
