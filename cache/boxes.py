@@ -60,6 +60,8 @@ class Box(NamedTuple):
 
 WORLD = Box(-180.0, -90.0, 180.0, 90.0)
 
+MAX_DEGREES = 1000.0  # a map that is zoomed far out shows past the world's edge, but not this far
+
 Region = tuple[Box, ...]
 """The union of some boxes, all inside the world."""
 
@@ -81,6 +83,10 @@ def region_of(bbox: Sequence[float]) -> Region:
         raise RequestError(
             f"The box's south ({south:g}) lies above its north ({north:g}); "
             "give it as WEST,SOUTH,EAST,NORTH."
+        )
+    if min(abs(west), abs(east)) > MAX_DEGREES or min(abs(south), abs(north)) > MAX_DEGREES:
+        raise RequestError(
+            "The box seems to be in metres; give it as WEST,SOUTH,EAST,NORTH in degrees."
         )
     spans = [(west, east)] if west <= east else [(WORLD.west, east), (west, WORLD.east)]
     boxes = (Box(left, south, right, north) for left, right in spans if left <= right)

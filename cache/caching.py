@@ -5,29 +5,40 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import trio
 
-from .cell_index import CellIndex
 from .cells import Cell
 from .clock import Clock, elapsed_time
 from .crowds import Crowded
 from .errors import ParcelmeshError, UnavailableError
+from .joining import read_with_held_columns
 from .layers import Layer
+from .parcel_index import ParcelIndex
 from .parcels import narrowed
-from .source import Bundle, Origin, Source, Want
+from .schema import Schema
+from .source import Bundle, Origin, Parcel, Source, Want
 from .store import Store
 
 MAX_FETCHES_IN_FLIGHT = 256
+FETCH_AHEAD = 8  # reads' worth that a fetch may bring, as a declined fetch wastes a page
+MAX_FETCH_LOAD = 40_000
+BUDGET_BYTES_PER_FETCHED_LOAD = 4_000  # so that what is fetched ahead is still here when it is read
+MERGE_AGE_SHARE = 0.25  # of the maximum age: the most life that a parcel loses by a merge
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
 class _Fetch:
-    started: float
     done: trio.Event = field(default_factory=trio.Event)
     outcome: list[Bundle] | Exception = field(default_factory=list[Bundle])
+
+
+class _Expected(NamedTuple):
+    parcel: Parcel
+    fetch: _Fetch
 
 
 class Cache:
@@ -42,11 +53,12 @@ class Cache:
     ) -> None:
         """Fetches run in `nursery`, so that each outlives the caller that began it."""
         self._store = store
+        store.merge_seconds = max_age * MERGE_AGE_SHARE
         self._upstream = upstream
         self._nursery = nursery
         self._max_age = max_age
         self._clock = clock
-        self._fetches = defaultdict[str, CellIndex[_Fetch]](CellIndex)
+        self._fetches = defaultdict[str, ParcelIndex[_Expected]](ParcelIndex)
         self._in_flight = 0
         self.fetches_started = 0
 
@@ -56,6 +68,9 @@ class Cache:
 
     async def layers(self) -> Mapping[str, Layer]:
         return await self._upstream.layers()
+
+    async def schema(self, layer: str) -> Schema:
+        return await self._upstream.schema(layer)
 
     async def find(self, layer: str, feature_id: str) -> Bundle:
         held = self._store.find(layer, feature_id, self._clock() - self._max_age)
@@ -70,24 +85,20 @@ class Cache:
         # No checkpoint lies between this probe and the joining of fetches, nor between a fetch's
         # storing and its end. So ground is always held, in flight, or truly missing.
         bundles, remainder = self._store.probe(want)
-        if not remainder:
-            return bundles
-        hits, remainder = self._fetches[want.layer].resolve(
-            remainder, want.window, lambda fetch: share and fetch.started >= want.fresh_since
-        )
-        awaited = defaultdict[_Fetch, list[Cell]](list)
-        own = self._start(replace(want, cells=tuple(remainder))) if remainder else None
-        if own is not None:
-            awaited[own] = remainder
-        for cell, fetch in hits:
-            awaited[fetch].append(cell)
+        awaited: list[tuple[_Fetch, Want, bool]] = []
+        for part in remainder:
+            hits, unexpected = self._fetches[want.layer].resolve(part, lambda _: share)
+            shared = defaultdict[_Fetch, list[Cell]](list)
+            for cell, expected in hits:
+                shared[expected.fetch].append(cell)
+            awaited += ((self._start(each), each, True) for each in unexpected)
+            awaited += ((f, replace(part, cells=tuple(shared[f])), False) for f in shared)
 
-        for fetch, ground in awaited.items():
+        for fetch, part, is_own in awaited:
             await fetch.done.wait()
-            part = replace(want, cells=tuple(ground))
             if isinstance(fetch.outcome, list):
                 bundles += (narrowed(bundle, part) for bundle in fetch.outcome)
-            elif isinstance(fetch.outcome, Crowded) and fetch is not own:
+            elif isinstance(fetch.outcome, Crowded) and not is_own:
                 # That caller's ground was too much for it; ours need not be.
                 bundles += await self._read(part, share=False)
             else:
@@ -99,22 +110,28 @@ class Cache:
             raise UnavailableError(
                 f"{MAX_FETCHES_IN_FLIGHT} fetches are waiting for the back-end; try again shortly."
             )
-        fetch = _Fetch(self._clock())
-        for cell in want.cells:
-            self._fetches[want.layer].put(cell, fetch)
+        fetch, now = _Fetch(), self._clock()
+        expected = [_Expected(Parcel(cell, now, want.description), fetch) for cell in want.cells]
+        for each in expected:
+            self._fetches[want.layer].add(each)
         self._in_flight += 1
         self.fetches_started += 1
+        most = want.most
+        if most is not None:
+            room = self._store.budget_bytes // BUDGET_BYTES_PER_FETCHED_LOAD
+            most = max(most, min(FETCH_AHEAD * most, MAX_FETCH_LOAD, room))
         # Others may join with other windows, so the fetch is for whole cells.
-        self._nursery.start_soon(self._run, fetch, replace(want, window=None, clip=False))
+        whole = replace(want, window=None, clip=False, most=most)
+        self._nursery.start_soon(self._run, fetch, whole, expected)
         return fetch
 
-    async def _run(self, fetch: _Fetch, want: Want) -> None:
+    async def _run(self, fetch: _Fetch, want: Want, expected: list[_Expected]) -> None:
         try:
-            fetch.outcome = await self._upstream.read(want)
+            fetch.outcome = await read_with_held_columns(self._upstream, self._store, want)
             for bundle in fetch.outcome:
                 self._store.keep(want.layer, bundle)
         except Crowded as crowd:
-            self._store.remember_crowd(want.layer, crowd)
+            self._store.remember_crowd(want, crowd)
             fetch.outcome = crowd
         except ParcelmeshError as error:
             fetch.outcome = error
@@ -125,9 +142,7 @@ class Cache:
             _log.exception("A fetch of layer %r failed", want.layer)
             fetch.outcome = bug
         finally:
-            fetches = self._fetches[want.layer]
-            for cell in want.cells:
-                if fetches.get(cell) is fetch:
-                    fetches.remove(cell)
+            for each in expected:
+                self._fetches[want.layer].remove(each)
             self._in_flight -= 1
             fetch.done.set()

@@ -61,13 +61,6 @@ def lineage(cell: Cell) -> Iterator[Cell]:
         cell >>= 2
 
 
-def overlap(first: Cell, second: Cell) -> bool:
-    """Whether one cell is, or lies within, the other."""
-    coarse, fine = min(first, second), max(first, second)
-    steps = fine.bit_length() - coarse.bit_length()
-    return steps % 2 == 0 and fine >> steps == coarse
-
-
 def box_of(cell: Cell) -> Box:
     """The cell's ground. Its edges are exact in floating point."""
     if not has_ground(cell):

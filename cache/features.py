@@ -22,7 +22,9 @@ ROW = np.dtype(
         ("envelope", "<f8", 4),  # west, south, east, north; NaN without a geometry
         ("anchor", "<f8", 2),  # the first vertex
         ("fetched_at", "<f8"),  # on this peer's clock
-        ("size", "<i8"),  # bytes of GeoJSON and WKB
+        ("size", "<i4"),  # bytes of GeoJSON and WKB
+        ("patched", "?"),  # it may lack columns, or have some that are older than `fetched_at`
+        ("padding", "V3"),
     ]
 )
 
@@ -102,7 +104,11 @@ class Features:
 
     @property
     def sizes(self) -> NDArray[np.int64]:
-        return self.rows["size"]
+        return self.rows["size"].astype(np.int64)
+
+    @property
+    def patched(self) -> Mask:
+        return self.rows["patched"]
 
     def take(self, indices: Indices) -> "Features":
         return Features(self.rows.take(indices), self.encoded[indices], self.shapes[indices])
@@ -113,6 +119,11 @@ class Features:
     def stamped(self, fetched_at: float | NDArray[np.float64]) -> "Features":
         rows = self.rows.copy()
         rows["fetched_at"] = fetched_at
+        return Features(rows, self.encoded, self.shapes)
+
+    def marked_patched(self) -> "Features":
+        rows = self.rows.copy()
+        rows["patched"] = True
         return Features(rows, self.encoded, self.shapes)
 
     def newest(self) -> Indices:

@@ -29,13 +29,13 @@ class Frontier:
         self._heap: list[tuple[float, Cell]] = []
         self._crowds = deque[Crowded](maxlen=MAX_REMEMBERED_CROWDS)
         self._batch_cells = MAX_BATCH_CELLS
-        self._batch_share = FIRST_BATCH_SHARE
+        self._batch_load = FIRST_BATCH_SHARE * most
         self._add(ground)
 
     def take(self, outer: float, window: Region) -> list[Cell]:
         """The nearest cells within `outer` metres and the window, in Z order; none at the end."""
         batch: list[Cell] = []
-        load, allowed = 0.0, self._batch_share * self._most
+        load, allowed = 0.0, self._batch_load
         while self._heap and self._heap[0][0] <= outer and len(batch) < self._batch_cells:
             nearness, cell = heapq.heappop(self._heap)
             if not cells.meets(cell, window):
@@ -51,10 +51,12 @@ class Frontier:
                 load += expected
         return cells.in_order(batch)
 
-    def note_read(self) -> None:
+    def note_read(self, batch: Sequence[Cell]) -> None:
+        """The further a search has to go into a crowd, the more it takes at once."""
         self._batch_cells = MAX_BATCH_CELLS
-        if self._crowds:
-            self._batch_share = min(2 * self._batch_share, MAX_BATCH_SHARE)
+        self._batch_load = min(
+            self._batch_load + sum(map(self._load_of, batch)), MAX_BATCH_SHARE * self._most
+        )
 
     def put_back(self, batch: Sequence[Cell], crowd: Crowded) -> None:
         """The next batch will be smaller than this declined one, even if the crowd tells little."""

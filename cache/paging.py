@@ -1,46 +1,60 @@
 """One page of the exact answer to a query, from any source."""
 
+import math
+from functools import partial
+
 import numpy as np
 from msgspec.structs import replace
 
 from . import cells
 from .cursor import BEFORE_ALL, Cursor
 from .features import Features, Mask
-from .layers import layer_named
-from .query import Origins, Page, Query
+from .nearest import POSITIONS_PER_METRE, NearestFirst
+from .planning import Plan, plan_query
+from .projection import projected
+from .query import Origins, Page, Part, Query
+from .reading import Order, Reader, Run
 from .source import LEAD_FEATURES, Origin, Source, Want
-from .walk import Run, Walk
+from .walk import Walk
 
 MIN_READ_LOAD = 5_000
 READ_AHEAD = 4  # pages' worth of features that one read may bring
 
 
 async def read_page(source: Source, query: Query) -> Page:
-    layer_named(await source.layers(), query.layer)
+    plan = await plan_query(source, query)
     cursor = Cursor() if query.cursor is None else Cursor.decode(query.cursor)
-    most = max(MIN_READ_LOAD, READ_AHEAD * query.limit)
-    walk = Walk(source, query.layer, query.region, most, cursor.floor)
     page = _PageBuilder(cursor, query)
+    parts: list[Part] = []
+    unread = False
+    for number in range(cursor.strand, len(plan.strands)):
+        if unread := page.full:
+            break
+        region, description = plan.strands[number]
+        looking_at = query.near or (region[0].centre if region else None)
+        template = Want(query.layer, (), description=description, looking_at=looking_at)
+        reader = Reader(source, template, max(MIN_READ_LOAD, READ_AHEAD * query.limit))
+        parts.append(Part(region, description, reader.steps))
 
-    # Clients open a layer by asking for a few features with no box. Finding the first ones on
-    # the Z curve would take many requests, so such an answer starts with any few.
-    if query.region is None and cursor.position == BEFORE_ALL:
-        bundles = await source.read(Want(query.layer, (cells.LEAD,)))
-        walk.consulted.update(bundle.origin for bundle in bundles)
-        page.add_lead(Run.merged(bundles))
-    while not (walk.finished or page.overflowed):
-        page.add(await walk.next_run(), walk)
+        # Clients open a layer by asking for a few features with no box. Finding the first ones on
+        # the Z curve would take many requests, so such an answer starts with any few.
+        is_plain = region is None and plan.condition is None and query.near is None
+        if is_plain and cursor.position == BEFORE_ALL:
+            page.add_lead(Run.merged(await reader.read([cells.LEAD], None, divisible=False)))
+        order = _order_of(query, plan, number, reader, page)
+        while not (order.finished or page.full):
+            page.add(await order.next_run(), order, number)
+        unread = not order.finished
+    return page.finish(plan, parts, counted=not unread)
 
-    counts = np.zeros(len(Origin), dtype=np.int64)
-    for run in page.runs:
-        counts += np.bincount(run.origins, minlength=len(Origin))
-    return Page(
-        features=Features.joined([run.features for run in page.runs]),
-        origins=Origins(*counts.tolist()),
-        used_backend=Origin.BACKEND in walk.consulted,
-        used_peers=Origin.PEERS in walk.consulted,
-        matched=page.seen if walk.finished else None,
-        cursor=page.cursor.encode() if page.overflowed else None,
+
+def _order_of(query: Query, plan: Plan, number: int, reader: Reader, page: "_PageBuilder") -> Order:
+    region, accepts = plan.strands[number].region, partial(plan.accepts, number)
+    start = page.cursor.floor if number == page.cursor.strand else 0
+    if query.near is None:
+        return Walk(reader, region, accepts, start)
+    return NearestFirst(
+        reader, region, accepts, start, point=query.near, radius=query.radius, count=page.wanted
     )
 
 
@@ -49,14 +63,21 @@ class _PageBuilder:
 
     def __init__(self, cursor: Cursor, query: Query) -> None:
         self.cursor = cursor
-        self.runs: list[Run] = []
-        self.seen = cursor.passed
+        self._query = query
+        self._runs: list[Run] = []
+        self._seen = cursor.passed
         self._first = cursor.passed + query.offset
-        self._end = self._first + query.limit
+        self._last = query.k or math.inf
+        self._end = int(min(self._first + query.limit, self._last))
 
     @property
-    def overflowed(self) -> bool:
-        return self.seen > self._end
+    def wanted(self) -> int:
+        """How many more it takes to fill the page, and to know whether another follows."""
+        return int(min(self._end + 1, self._last)) - self._seen
+
+    @property
+    def full(self) -> bool:
+        return self.wanted <= 0
 
     def add_lead(self, run: Run) -> None:
         order = np.argsort(run.features.keys)
@@ -65,26 +86,49 @@ class _PageBuilder:
         keys: list[int] = run.features.keys[: self._consume(run)].tolist()
         self.cursor = replace(self.cursor, lead=(*self.cursor.lead, *keys))
 
-    def add(self, run: Run, walk: Walk) -> None:
+    def add(self, run: Run, order: Order, strand: int) -> None:
         cursor = self.cursor
-        if cursor.passed:
+        if cursor.passed and strand == cursor.strand:
             ahead = (run.positions > cursor.position) | (
                 (run.positions == cursor.position) & (run.features.keys > cursor.key)
             )
-            run = run.take(np.flatnonzero(ahead & ~self._given_first(run)))
+            run = run.where(ahead & ~self._given_first(run))
         if consumed := self._consume(run):
             position, key = int(run.positions[consumed - 1]), int(run.features.keys[consumed - 1])
-            floor = walk.floor_of(position)
-            self.cursor = replace(self.cursor, floor=floor, position=position, key=key)
+            floor = order.floor_of(position)
+            self.cursor = replace(
+                self.cursor, strand=strand, floor=floor, position=position, key=key
+            )
+
+    def finish(self, plan: Plan, parts: list[Part], *, counted: bool) -> Page:
+        """`counted` says that every feature of the answer has been seen."""
+        features = Features.joined([run.features for run in self._runs])
+        counts = np.zeros(len(Origin), dtype=np.int64)
+        for run in self._runs:
+            counts += np.bincount(run.origins, minlength=len(Origin))
+        total = int(min(self._seen, self._last))
+        distances = None
+        if self._query.near is not None:
+            distances = [
+                each / POSITIONS_PER_METRE for run in self._runs for each in run.positions.tolist()
+            ]
+        return Page(
+            features=features if plan.shown is None else projected(features, plan.shown),
+            origins=Origins(*counts.tolist()),
+            parts=parts,
+            matched=total if counted or total == self._last else None,
+            cursor=self.cursor.encode() if total > self._end else None,
+            distances=distances,
+        )
 
     def _given_first(self, run: Run) -> Mask:
         return np.isin(run.features.keys, np.array(self.cursor.lead, dtype=np.uint64))
 
     def _consume(self, run: Run) -> int:
         """Keep the part of the run that is on this page, and say where that part ends."""
-        start = max(0, self._first - self.seen)
-        stop = min(len(run), self._end - self.seen)
-        self.runs.append(run if stop - start == len(run) else run.take(np.arange(start, stop)))
-        self.seen += len(run)
+        start = max(0, self._first - self._seen)
+        stop = min(len(run), self._end - self._seen)
+        self._runs.append(run if stop - start == len(run) else run.take(np.arange(start, stop)))
+        self._seen += len(run)
         self.cursor = replace(self.cursor, passed=self.cursor.passed + stop)
         return stop

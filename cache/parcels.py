@@ -1,6 +1,7 @@
 """Cutting bundles to size: into the parcels that a store keeps, and down to what was wanted."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,11 +35,12 @@ def members(features: Features, parcel: Parcel) -> Iterator[tuple[Parcel, Indice
                 return
         yield parcel._replace(cell=cell), chosen
 
-    everything = np.arange(len(features))
+    # What is older than the parcel came with another one, and may have been deleted since.
+    everything = np.flatnonzero(features.fetched_at >= parcel.fetched_at)
     if cells.has_ground(parcel.cell):
         yield from divide(parcel.cell, everything)
     elif parcel.cell == cells.UNPLACED:
-        yield parcel, everything[~points_inside(features.anchors, [WORLD])]
+        yield parcel, everything[~points_inside(features.anchors[everything], [WORLD])]
     else:
         yield parcel, everything
 
@@ -60,11 +62,14 @@ def narrowed(bundle: Bundle, want: Want) -> Bundle:
     if bounds is not None:
         features = features.where(envelopes_meet(features.envelopes, bounds))
     if want.clip:
-        return Bundle(features, (), bundle.origin)
-    parcels = tuple(
-        parcel._replace(cell=max(cell, parcel.cell))
-        for parcel in bundle.parcels
+        return replace(bundle, features=features, parcels=())
+    wanted, brought = set(want.cells), {parcel.cell: parcel for parcel in bundle.parcels}
+    within = {each.cell: each for each in bundle.parcels if wanted & {*cells.lineage(each.cell)}}
+    around = {
+        cell: brought[above]._replace(cell=cell)
         for cell in want.cells
-        if cells.overlap(cell, parcel.cell)
-    )
-    return Bundle(features, parcels, bundle.origin)
+        for above in cells.lineage(cell)
+        if above in brought
+    }
+    parcels = tuple((within | around).values())
+    return replace(bundle, features=features, parcels=parcels)

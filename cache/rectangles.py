@@ -1,85 +1,83 @@
 """Turning a remainder of many cells into few requests."""
 
-from collections.abc import Callable, Iterable
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 from . import cells
 from .boxes import Box, bounding
 from .cells import Cell
 
-MAX_RECTANGLES = 4
-CHEAP_WASTE = 0.2  # share of a rectangle that is worth fetching again to save a request
+FEW_RECTANGLES = 4
+MAX_RECTANGLES = 12
+MAX_RECTANGLES_TO_MERGE = 128  # merging compares every pair
 
 
-class Rectangle(NamedTuple):
-    box: Box
-    cells: tuple[Cell, ...]
-    needed_area: float
+class _Grid:
+    """The cells' bounding box, cut along every one of their edges."""
 
-    @property
-    def waste(self) -> float:
-        return self.box.area - self.needed_area
+    def __init__(self, remainder: Sequence[Cell]) -> None:
+        boxes = np.array([cells.box_of(cell) for cell in remainder])
+        self._xs, columns = np.unique(boxes[:, ::2], return_inverse=True)
+        self._ys, rows = np.unique(boxes[:, 1::2], return_inverse=True)
+        self._needed = np.zeros((len(self._xs) - 1, len(self._ys) - 1), dtype=bool)
+        for (left, right), (low, high) in zip(columns.tolist(), rows.tolist(), strict=True):
+            self._needed[left:right, low:high] = True
+        unneeded = np.outer(np.diff(self._xs), np.diff(self._ys)) * ~self._needed
+        self._waste_before = np.pad(unneeded.cumsum(0).cumsum(1), (1, 0))
 
-    def joined(self, other: "Rectangle") -> "Rectangle":
-        return Rectangle(
-            bounding([self.box, other.box]),
-            self.cells + other.cells,
-            self.needed_area + other.needed_area,
-        )
+    def exact(self) -> NDArray[np.intp]:
+        """Rows of `left, low, right, high` that tile the needed ground."""
+        by_columns, by_rows = _strips(self._needed), _strips(self._needed.T)[:, [1, 0, 3, 2]]
+        return min(by_columns, by_rows, key=len)
+
+    def waste(self, spans: NDArray[np.intp]) -> NDArray[np.float64]:
+        left, low, right, high = np.moveaxis(spans, -1, 0)
+        before = self._waste_before
+        return before[right, high] - before[left, high] - before[right, low] + before[left, low]
+
+    def boxes(self, spans: NDArray[np.intp]) -> list[Box]:
+        xs, ys = self._xs.tolist(), self._ys.tolist()
+        return [Box(xs[left], ys[low], xs[right], ys[high]) for left, low, right, high in spans]
 
 
-def exact_rectangles(remainder: Iterable[Cell]) -> list[Rectangle]:
+def exact_rectangles(remainder: Sequence[Cell]) -> list[Box]:
     """Rectangles that hold the cells and nothing else."""
-    boxes = ((cell, cells.box_of(cell)) for cell in remainder)
-    singles = [Rectangle(box, (cell,), box.area) for cell, box in boxes]
-    by_rows = _join_runs(_join_runs(singles, _along_row), _along_column)
-    by_columns = _join_runs(_join_runs(singles, _along_column), _along_row)
-    return min(by_rows, by_columns, key=len)
+    grid = _Grid(remainder)
+    return grid.boxes(grid.exact())
 
 
-def few_rectangles(remainder: Iterable[Cell]) -> list[Rectangle]:
-    """At most `MAX_RECTANGLES` that hold the cells, and little else."""
-    rectangles = exact_rectangles(remainder)
-    if len(rectangles) <= 1:
-        return rectangles
-    whole = rectangles[0]
-    for rectangle in rectangles[1:]:
-        whole = whole.joined(rectangle)
-    if whole.waste <= CHEAP_WASTE * whole.box.area:
-        return [whole]
-    # Neighbours on the Z curve are mostly near each other, which spares trying every pair.
-    rectangles.sort(key=lambda rectangle: min(map(cells.span_of, rectangle.cells)))
-    while len(rectangles) > MAX_RECTANGLES:
-        growth = [
-            bounding([first.box, second.box]).area - first.box.area - second.box.area
-            for first, second in pairwise(rectangles)
-        ]
-        at = growth.index(min(growth))
-        rectangles[at : at + 2] = [rectangles[at].joined(rectangles[at + 1])]
-    return rectangles
+def few_rectangles(remainder: Sequence[Cell]) -> list[Box]:
+    """At most `MAX_RECTANGLES` that hold the cells, and little else.
+
+    Where the cells differ in level, the gaps between them are held ground that is small because it
+    is dense. Area then says little about cost, and it is worth more requests to go round them.
+    """
+    grid = _Grid(remainder)
+    spans = grid.exact()
+    if len(spans) > MAX_RECTANGLES_TO_MERGE:
+        return [bounding(map(cells.box_of, remainder))]
+    spread = cells.level_of(max(remainder)) - cells.level_of(min(remainder))
+    while len(spans) > min(FEW_RECTANGLES + max(0, spread - 1), MAX_RECTANGLES):
+        lows = np.minimum(spans[:, None, :2], spans[None, :, :2])
+        pairs = np.concatenate([lows, np.maximum(spans[:, None, 2:], spans[None, :, 2:])], axis=2)
+        wastes = grid.waste(spans)
+        growth = grid.waste(pairs) - wastes[:, None] - wastes[None, :]
+        np.fill_diagonal(growth, np.inf)
+        merged = pairs[np.unravel_index(np.argmin(growth), growth.shape)]
+        swallowed = (spans[:, :2] >= merged[:2]).all(1) & (spans[:, 2:] <= merged[2:]).all(1)
+        spans = np.vstack([spans[~swallowed], merged])
+    return grid.boxes(spans)
 
 
-_Run = tuple[tuple[float, float], float, float]
-"""The lane that a box lies in, and where it starts and ends along it."""
-
-
-def _along_row(box: Box) -> _Run:
-    return (box.south, box.north), box.west, box.east
-
-
-def _along_column(box: Box) -> _Run:
-    return (box.west, box.east), box.south, box.north
-
-
-def _join_runs(rectangles: list[Rectangle], run_of: Callable[[Box], _Run]) -> list[Rectangle]:
-    joined: list[Rectangle] = []
-    previous = None
-    for rectangle in sorted(rectangles, key=lambda rectangle: run_of(rectangle.box)):
-        lane, start, end = run_of(rectangle.box)
-        if previous == (lane, start):
-            joined[-1] = joined[-1].joined(rectangle)
-        else:
-            joined.append(rectangle)
-        previous = lane, end
-    return joined
+def _strips(needed: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Each run within a column, continued over the next columns for as long as they have it too."""
+    spans: list[tuple[int, int, int, int]] = []
+    started: dict[tuple[int, int], int] = {}
+    for column, line in enumerate(np.pad(needed, ((0, 1), (1, 1)))):
+        edges: list[int] = np.flatnonzero(line[1:] != line[:-1]).tolist()
+        runs = {run: started.pop(run, column) for run in zip(edges[::2], edges[1::2], strict=True)}
+        spans += ((left, low, column, high) for (low, high), left in started.items())
+        started = runs
+    return np.array(spans)

@@ -7,100 +7,158 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import cells
-from .cell_index import CellIndex, Hit
-from .cells import Cell, Positions
-from .crowds import BYTES_PER_LOAD, Crowded, crowd_at, loads_of
+from .cells import Positions
+from .crowds import Crowded, crowd_at, loads_of
+from .descriptions import Description
 from .features import Features, Indices, envelopes_meet, points_inside
+from .parcel_index import Hit, ParcelIndex
 from .parcels import bounds_of
+from .projection import combined
 from .source import Bundle, Origin, Parcel, Want
 from .table import FeatureTable, Slots
 
 PARCEL_OVERHEAD_BYTES = 480  # the record, its array, and its share of the index
+MAX_PARCELS_PER_CELL = 6
+CUT_BYTES = 120
 MAX_REMEMBERED_CROWDS = 8
 MIN_MARKS_FOR_A_CROWD = 4  # fewer are too coarse a sample to decline a read on
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Held:
     parcel: Parcel
     slots: Slots
     load: float
     last_use: int
 
+    @property
+    def size_bytes(self) -> int:
+        terms = self.parcel.description.terms
+        cuts = sum(1 + len(values.cuts) for term in terms for _, values in term)
+        return PARCEL_OVERHEAD_BYTES + self.slots.nbytes + cuts * CUT_BYTES
+
 
 class Shelf:
     def __init__(self) -> None:
         self.table = FeatureTable()
-        self.index = CellIndex[Held]()
+        self.index = ParcelIndex[Held]()
         self._parcel_bytes = 0
-        self._crowds = deque[Crowded](maxlen=MAX_REMEMBERED_CROWDS)
+        self._crowds = deque[tuple[Description, Crowded]](maxlen=MAX_REMEMBERED_CROWDS)
 
     @property
     def size_bytes(self) -> int:
         return self.table.size_bytes + self._parcel_bytes
 
-    def probe(self, want: Want, use: int) -> tuple[list[Bundle], list[Cell]]:
-        hits, remainder = self.index.resolve(
-            want.cells, want.window, lambda held: held.parcel.fetched_at >= want.fresh_since
-        )
+    def probe(self, want: Want, use: int) -> tuple[list[Bundle], list[Want]]:
+        hits, remainder = self.index.resolve(want, worth=lambda held: held.load)
         if want.most is not None:
-            self._refuse_known_crowd(remainder, want.most)
+            for part in remainder:
+                self._refuse_known_crowd(part, want.most)
             self._refuse_held_crowd(hits, want, want.most)
-        if not hits:
-            return [], remainder
-        used = {held.parcel: held for _, held in hits}.values()
-        for held in used:
-            held.last_use = use
-        slots = np.concatenate([held.slots for held in used])
-        bounds = bounds_of([cell for cell, _ in hits], want)
-        if bounds is not None:
-            slots = slots[envelopes_meet(self.table.envelopes(slots), bounds)]
-        parcels = () if want.clip else tuple(held.parcel._replace(cell=cell) for cell, held in hits)
-        return [Bundle(self.table.take(_distinct(slots)), parcels, Origin.LOCAL)], remainder
+        alike: dict[Description, list[Hit[Held]]] = {}
+        for hit in hits:
+            hit.entry.last_use = use
+            alike.setdefault(hit.entry.parcel.description, []).append(hit)
+        return [self._bundle(group, want) for group in alike.values()], remainder
 
     def has(self, parcel: Parcel) -> bool:
         """Whether the parcel would add nothing."""
-        return any(
-            held.parcel.fetched_at >= parcel.fetched_at for held in self.index.above(parcel.cell)
-        )
+        return any(_replaces(held.parcel, parcel) for held in self.index.above(parcel.cell))
 
-    def add(self, features: Features, pieces: Sequence[tuple[Parcel, Indices]], use: int) -> None:
-        """Keep parcels that do not overlap each other, in place of the older ones within them."""
+    def add(
+        self,
+        features: Features,
+        pieces: Sequence[tuple[Parcel, Indices]],
+        use: int,
+        merge_seconds: float,
+    ) -> list[Parcel]:
+        """Keep parcels, each with some of the features. Returns them as they were merged."""
         references = np.zeros(len(features), dtype=np.int32)
         for _, chosen in pieces:
             references[chosen] += 1
         kept = references > 0
         slots = np.zeros(len(features), dtype=np.int32)
-        slots[kept] = self.table.put(features.where(kept), references[kept])
-        for parcel, chosen in pieces:
-            for held in list(self.index.within(parcel.cell)):
-                if held.parcel.fetched_at <= parcel.fetched_at:
-                    self.drop(held)
-            load = len(chosen) + float(features.sizes[chosen].sum()) / BYTES_PER_LOAD
-            held = Held(parcel, slots[chosen], load, use)
-            self.index.put(parcel.cell, held)
-            self._parcel_bytes += PARCEL_OVERHEAD_BYTES + held.slots.nbytes
+        slots[kept] = self.table.put(self._reconciled(features.where(kept)), references[kept])
+        return [self._file(parcel, slots[chosen], use, merge_seconds) for parcel, chosen in pieces]
 
     def drop(self, held: Held) -> None:
-        self.index.remove(held.parcel.cell)
+        self.index.remove(held)
         self.table.release(held.slots)
-        self._parcel_bytes -= PARCEL_OVERHEAD_BYTES + held.slots.nbytes
+        self._parcel_bytes -= held.size_bytes
 
     def shrink(self) -> None:
         renumbered = self.table.shrink()
         if renumbered is not None:
-            for held in self.index.values():
+            for held in self.index:
                 held.slots = renumbered[held.slots]
 
-    def remember(self, crowd: Crowded) -> None:
-        # A copy, because the original's traceback holds on to the features that it sampled.
-        self._crowds.append(Crowded(crowd.marks, crowd.load_per_mark))
+    def remember(self, description: Description, crowd: Crowded) -> None:
+        self._crowds.append((description, crowd.again()))
 
-    def _refuse_known_crowd(self, remainder: Sequence[Cell], most: int) -> None:
+    def _bundle(self, hits: Sequence[Hit[Held]], want: Want) -> Bundle:
+        slots = np.concatenate([held.slots for held in dict.fromkeys(hit.entry for hit in hits)])
+        bounds = bounds_of([hit.cell for hit in hits], want)
+        if bounds is not None:
+            slots = slots[envelopes_meet(self.table.envelopes(slots), bounds)]
+        parcels = () if want.clip else tuple(held.parcel._replace(cell=cell) for cell, held in hits)
+        return Bundle(self.table.take(_distinct(slots)), parcels, Origin.LOCAL)
+
+    def _reconciled(self, features: Features) -> Features:
+        """The features with the columns that other parcels rely on the table to have."""
+        known, slots = self.table.find(features.keys)
+        stored = self.table.take(slots)
+        partial = np.flatnonzero(stored.patched | features.patched[known])
+        if not len(partial):
+            return features
+        known, slots = known[partial], slots[partial]
+        united, agree = combined(features.take(known), stored.take(partial))
+        if not agree.all():
+            # Columns from before and after an edit must not meet in one feature.
+            for held in [each for each in self.index if np.isin(each.slots, slots[~agree]).any()]:
+                self.drop(held)
+        order = np.arange(len(features))
+        order[known[agree]] = len(features) + np.flatnonzero(agree)
+        return Features.joined([features, united]).take(order)
+
+    def _file(self, parcel: Parcel, slots: Slots, use: int, merge_seconds: float) -> Parcel:
+        """Index a parcel whose slots are referred to already, and reorganise its cell."""
+        self._drop_replaced(parcel)
+        for other in self.index.at(parcel.cell):
+            description = parcel.description.merged(other.parcel.description)
+            if description and abs(parcel.fetched_at - other.parcel.fetched_at) <= merge_seconds:
+                # More features with the same columns, or more columns of the same features.
+                widens = (
+                    description.columns
+                    == parcel.description.columns
+                    == other.parcel.description.columns
+                )
+                united = (np.union1d if widens else np.intersect1d)(slots, other.slots)
+                self.table.refer(united)
+                self.table.release(slots)
+                self.drop(other)
+                fetched_at = min(parcel.fetched_at, other.parcel.fetched_at)
+                parcel, slots = Parcel(parcel.cell, fetched_at, description), united
+        self._drop_replaced(parcel)
+        rivals = sorted(self.index.at(parcel.cell), key=lambda held: -held.last_use)
+        for other in rivals[MAX_PARCELS_PER_CELL - 1 :]:
+            self.drop(other)
+        load = float(loads_of(self.table.take(slots).sizes).sum())
+        held = Held(parcel, slots, load, use)
+        self.index.add(held)
+        self._parcel_bytes += held.size_bytes
+        return parcel
+
+    def _drop_replaced(self, parcel: Parcel) -> None:
+        for held in self.index.within(parcel.cell):
+            if _replaces(parcel, held.parcel):
+                self.drop(held)
+
+    def _refuse_known_crowd(self, want: Want, most: int) -> None:
         """Spare the back-end a request that it has declined before."""
-        for crowd in self._crowds if remainder else ():
-            if crowd.load_in(remainder) > max(most, MIN_MARKS_FOR_A_CROWD * crowd.load_per_mark):
-                raise Crowded(crowd.marks, crowd.load_per_mark)
+        for description, crowd in self._crowds:
+            least = max(most, crowd.most, MIN_MARKS_FOR_A_CROWD * crowd.load_per_mark)
+            if crowd.load_in(want.cells) > least and want.description.covers(description):
+                raise crowd.again()
 
     def _refuse_held_crowd(self, hits: Iterable[Hit[Held]], want: Want, most: int) -> None:
         """Stop counting at `most`, so that each page of a huge answer costs the same."""
@@ -115,11 +173,18 @@ class Shelf:
             features = self.table.take(held.slots)
             bounds = bounds_of([cell], want) or []
             features = features.where(points_inside(features.anchors, bounds))
-            positions.append(cells.positions_of(features.anchors))
-            sizes.append(features.sizes)
-            load += loads_of(features.sizes).sum()
+            anchored_at = cells.positions_of(features.anchors)
+            own = cells.inside(anchored_at, [cell])
+            positions.append(anchored_at[own])
+            sizes.append(features.sizes[own])
+            load += loads_of(sizes[-1]).sum()
             if load > most:
-                raise crowd_at(np.concatenate(positions), loads_of(np.concatenate(sizes)))
+                raise crowd_at(np.concatenate(positions), loads_of(np.concatenate(sizes)), most)
+
+
+def _replaces(parcel: Parcel, other: Parcel) -> bool:
+    """Whether `other` adds nothing on the ground of `parcel`."""
+    return parcel.fetched_at >= other.fetched_at and parcel.description.covers(other.description)
 
 
 def _distinct(slots: Slots) -> Slots:

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from .boxes import Region
+from .boxes import Box, Point, Region
 from .cells import Cell
+from .descriptions import EVERYTHING, Description
 from .features import Features
 from .layers import Layer
+from .schema import Schema
 
 PARCEL_MARGIN_DEGREES = 1e-9
 """A parcel also holds what passes this close, so a computed point of a feature finds it."""
@@ -25,7 +27,7 @@ class Origin(enum.IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Want:
-    """Some cells of one layer."""
+    """The features of some description in some cells of one layer."""
 
     layer: str
     cells: tuple[Cell, ...]
@@ -38,13 +40,25 @@ class Want:
     """The load past which the source should raise `Crowded` instead of answering."""
     fresh_since: float = -math.inf
     """Nothing fetched before this time will do."""
+    description: Description = EVERYTHING
+    looking_at: Point | None = None
+    """Where this peer's own user is, if the want is theirs."""
 
 
 class Parcel(NamedTuple):
-    """The statement that some features include all that a cell held at some time."""
+    """The statement that some features include all that a cell held, of a kind, at some time."""
 
     cell: Cell
     fetched_at: float
+    description: Description = EVERYTHING
+
+
+class Request(NamedTuple):
+    """What the back-end was asked, and how many features it gave."""
+
+    box: Box | None
+    description: Description
+    features: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,8 +67,11 @@ class Bundle:
 
     features: Features
     parcels: tuple[Parcel, ...]
-    """What the features are complete for; nothing if they were clipped."""
+    """What the features are complete for, all of one description; nothing if they were clipped."""
     origin: Origin
+    peer: str | None = None
+    """The other peer that held or fetched them."""
+    requests: tuple[Request, ...] = ()
 
 
 class Source(Protocol):
@@ -62,8 +79,12 @@ class Source(Protocol):
         """Every layer by name."""
         ...
 
+    async def schema(self, layer: str) -> Schema:
+        """Of a layer that exists."""
+        ...
+
     async def read(self, want: Want) -> list[Bundle]:
-        """Every feature that touches the wanted cells within the window, or an exception."""
+        """Every described feature that touches the cells within the window, or an exception."""
         ...
 
     async def find(self, layer: str, feature_id: str) -> Bundle:

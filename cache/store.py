@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from . import cells
 from .cells import Cell
 from .crowds import Crowded
@@ -37,6 +39,8 @@ class Store:
                 f"There is no replacement {replacement!r}; use one of: {', '.join(REPLACEMENTS)}."
             )
         self.budget_bytes = budget_bytes
+        self.merge_seconds = math.inf
+        """Parcels whose ages differ by no more may become one, as old as the older."""
         self.attention = Attention()
         self._expendability = REPLACEMENTS[replacement]
         self._shelves: dict[str, Shelf] = {}
@@ -53,18 +57,22 @@ class Store:
         """Call `watcher` with the layer and the parcels whenever some are added."""
         self._watchers.append(watcher)
 
-    def probe(self, want: Want) -> tuple[list[Bundle], list[Cell]]:
-        """What is held of the wanted ground, and the remainder. May raise `Crowded`."""
+    def probe(self, want: Want) -> tuple[list[Bundle], list[Want]]:
+        """What is held of the want, and the remainder. May raise `Crowded`."""
+        if want.looking_at is not None:
+            self.attention.look_at(want.looking_at)
         shelf = self._shelves.get(want.layer)
         if shelf is None:
-            return [], list(want.cells)
+            return [], [want] if want.cells else []
         self._uses += 1
         return shelf.probe(want, self._uses)
 
     def find(self, layer: str, feature_id: str, fresh_since: float) -> Features:
-        shelf = self._shelves.get(layer)
-        found = Features.empty() if shelf is None else shelf.table.find(key_of(feature_id))
-        return found.where(found.fetched_at >= fresh_since)
+        if layer not in self._shelves:
+            return Features.empty()
+        table = self._shelves[layer].table
+        found = table.take(table.find(np.array([key_of(feature_id)], dtype=np.uint64))[1])
+        return found.where((found.fetched_at >= fresh_since) & ~found.patched)
 
     def keep(self, layer: str, bundle: Bundle) -> None:
         """Add the bundle's parcels, and evict others if need be."""
@@ -80,20 +88,19 @@ class Store:
             return
         self._uses += 1
         self._density = None
-        shelf.add(features, pieces, self._uses)
+        added = shelf.add(features, pieces, self._uses, self.merge_seconds)
         if self.size_bytes > self.budget_bytes:
             self._evict()
         for watcher in self._watchers:
-            watcher(layer, [piece for piece, _ in pieces if shelf.has(piece)])
+            watcher(layer, [parcel for parcel in added if shelf.has(parcel)])
 
-    def remember_crowd(self, layer: str, crowd: Crowded) -> None:
-        self._shelf(layer).remember(crowd)
+    def remember_crowd(self, want: Want, crowd: Crowded) -> None:
+        self._shelf(want.layer).remember(want.description, crowd)
 
     def parcels(self) -> dict[str, list[Parcel]]:
         """Everything held, by layer."""
         return {
-            layer: [held.parcel for held in shelf.index.values()]
-            for layer, shelf in self._shelves.items()
+            layer: [held.parcel for held in shelf.index] for layer, shelf in self._shelves.items()
         }
 
     def density(self) -> float:
@@ -102,7 +109,7 @@ class Store:
             area = sum(
                 _square_kilometres(held.parcel.cell)
                 for shelf in self._shelves.values()
-                for held in shelf.index.values()
+                for held in shelf.index
                 if len(held.slots) and cells.has_ground(held.parcel.cell)
             )
             self._density = self.stats().features / area if area else 0.0
@@ -130,7 +137,7 @@ class Store:
 
     def _evict(self) -> None:
         candidates = sorted(
-            ((shelf, held) for shelf in self._shelves.values() for held in shelf.index.values()),
+            ((shelf, held) for shelf in self._shelves.values() for held in shelf.index),
             key=lambda pair: (
                 -self._expendability(pair[1].parcel.cell, self.attention),
                 pair[1].last_use,

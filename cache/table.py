@@ -39,9 +39,10 @@ class FeatureTable:
     def envelopes(self, slots: Slots) -> NDArray[np.float64]:
         return self._slots.envelopes[slots]
 
-    def find(self, key: int) -> Features:
-        places, known = self._locate(np.array([key], dtype=np.uint64))
-        return self.take(self._sorted_slots[places[known]])
+    def find(self, keys: Keys) -> tuple[Indices, Slots]:
+        """Which of the keys are here, and in which slots."""
+        places, known = self._locate(keys)
+        return np.flatnonzero(known), self._sorted_slots[places[known]]
 
     def put(self, features: Features, references: NDArray[np.int32]) -> Slots:
         """Give each of some distinct features a slot; of two versions, the later fetched stays."""
@@ -58,6 +59,10 @@ class FeatureTable:
         later = ~known | (features.fetched_at >= self._slots.fetched_at[slots])
         self._write(slots[later], features.where(later))
         return slots
+
+    def refer(self, slots: Slots) -> None:
+        """Add one reference to each slot."""
+        self._references[slots] += 1
 
     def release(self, slots: Slots) -> None:
         """Drop one reference to each slot."""
@@ -96,7 +101,7 @@ class FeatureTable:
         return np.flatnonzero(self._references == 0)[:count]
 
     def _write(self, slots: Slots, features: Features) -> None:
-        self._content_bytes += int(features.sizes.sum() - self._slots.sizes[slots].sum())
+        self._content_bytes += int(features.sizes.sum() - self._slots.rows["size"][slots].sum())
         self._slots.rows[slots] = features.rows
         self._slots.encoded[slots] = features.encoded
         self._slots.shapes[slots] = features.shapes

@@ -1,67 +1,41 @@
 """Reading a region from any source, in order, a bounded run of features at a time."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
-import trio
-from numpy.typing import NDArray
 
 from . import cells
 from .boxes import Region
-from .cells import Cell, Positions
+from .cells import Cell
 from .crowds import Crowded
-from .features import Features, Indices
+from .features import Features, Mask
 from .ranking import positions_in
-from .source import PARCEL_MARGIN_DEGREES, Bundle, Origin, Source, Want
-
-MAX_BYTES_ON_THE_LOOP = 4 << 20  # more than this is ranked in a thread
-
-
-@dataclass(frozen=True, slots=True)
-class Run:
-    """Distinct features, with where each came from and its position."""
-
-    features: Features
-    origins: NDArray[np.int8]
-    positions: Positions
-
-    @classmethod
-    def merged(cls, bundles: Sequence[Bundle]) -> "Run":
-        """The newest copy of each feature, with no position yet."""
-        features = Features.joined([bundle.features for bundle in bundles])
-        origins = np.repeat(
-            np.array([bundle.origin for bundle in bundles], dtype=np.int8),
-            [len(bundle.features) for bundle in bundles],
-        )
-        run = cls(features, origins, np.zeros(len(features), dtype=np.int64))
-        return run.take(features.newest()) if len(bundles) > 1 else run
-
-    def __len__(self) -> int:
-        return len(self.positions)
-
-    def take(self, indices: Indices) -> "Run":
-        return Run(self.features.take(indices), self.origins[indices], self.positions[indices])
+from .reading import Reader, Run, digested
+from .source import PARCEL_MARGIN_DEGREES, Bundle
 
 
 class Walk:
     """Follows the Z curve through a region; `None` is the whole layer."""
 
     def __init__(
-        self, source: Source, layer: str, region: Region | None, most: int, start: int = 0
+        self,
+        reader: Reader,
+        region: Region | None,
+        accepts: Callable[[Features], Mask],
+        start: int = 0,
     ) -> None:
-        self._source = source
+        self._reader = reader
         self._region = region
+        self._accepts = accepts
         if region is None:
-            ground, window = [cells.ROOT, cells.UNPLACED], None
+            ground, self._window = [cells.ROOT, cells.UNPLACED], None
         else:
             ground = cells.cover(region)
-            window = tuple(box.padded(PARCEL_MARGIN_DEGREES) for box in region)
-        self._want = Want(layer, (), window, clip=True, most=most)
+            self._window = tuple(box.padded(PARCEL_MARGIN_DEGREES) for box in region)
         self._pending = cells.split_at(ground, start)[1] if start else ground
         self._starts: list[int] = []
-        self.consulted: set[Origin] = set()
 
     @property
     def finished(self) -> bool:
@@ -70,35 +44,28 @@ class Walk:
     async def next_run(self) -> Run:
         """The features whose positions come next, in order; perhaps none."""
         batch, rest = self._pending, list[Cell]()
-        while True:  # ends, because the batch shrinks, and the smallest is never declined
-            most = self._want.most if _divisible(batch) else None
+        bundles: list[Bundle] = []
+        while batch:  # ends, because the batch shrinks, and the smallest is never declined
             try:
-                bundles = await self._source.read(
-                    replace(self._want, cells=tuple(batch), most=most)
-                )
+                bundles = await self._reader.read(batch, self._window, divisible=_divisible(batch))
                 break
             except Crowded as crowd:
-                batch, later = cells.split_at(batch, _cut(batch, crowd, most or 0))
-                rest = later + rest
-                # Dividing a cell on the region's rim leaves some pieces outside it.
-                batch = [cell for cell in batch if cells.meets(cell, self._want.window)]
-                if not batch:
-                    bundles = []
-                    break
-        self._pending = [cell for cell in rest if cells.meets(cell, self._want.window)]
+                batch, later = cells.split_at(batch, _cut(batch, crowd))
+                batch, rest = self._in_window(batch), later + rest
+        self._pending = self._in_window(rest)
         self._starts = [cells.span_of(cell)[0] for cell in batch]
-        self.consulted.update(bundle.origin for bundle in bundles)
-        if sum(int(bundle.features.sizes.sum()) for bundle in bundles) > MAX_BYTES_ON_THE_LOOP:
-            return await trio.to_thread.run_sync(self._ordered, bundles, batch)
-        return self._ordered(bundles, batch)
+        return await digested(bundles, lambda run: self._ordered(run, batch))
 
     def floor_of(self, position: int) -> int:
-        """The start of the cell in which the last run had this position; else the position."""
-        at = bisect_right(self._starts, position)
-        return self._starts[at - 1] if at else position
+        """The start of the cell in which the last run had this position."""
+        return self._starts[bisect_right(self._starts, position) - 1]
 
-    def _ordered(self, bundles: Sequence[Bundle], batch: Sequence[Cell]) -> Run:
-        run = Run.merged(bundles)
+    def _in_window(self, ground: Sequence[Cell]) -> list[Cell]:
+        """Dividing a cell on the region's rim leaves some pieces outside it."""
+        return [cell for cell in ground if cells.meets(cell, self._window)]
+
+    def _ordered(self, run: Run, batch: Sequence[Cell]) -> Run:
+        run = run.where(self._accepts(run.features))
         positions = positions_in(run.features, self._region)
         here = np.flatnonzero(cells.inside(positions, batch))
         order = here[np.lexsort((run.features.keys[here], positions[here]))]
@@ -114,13 +81,13 @@ def _divisible(batch: Sequence[Cell]) -> bool:
     return end - start > 1
 
 
-def _cut(batch: Sequence[Cell], crowd: Crowded, most: int) -> int:
-    """A position strictly inside the batch, with 1/4 to 3/4 of `most` before it."""
+def _cut(batch: Sequence[Cell], crowd: Crowded) -> int:
+    """A position strictly inside the batch, with 1/4 to 3/4 of the load allowed before it."""
     start, end = _span(batch)
     marks = crowd.marks[cells.inside(crowd.marks, batch)].tolist()
     if not marks:
         return _roundest(start, end - 1)
-    last = min(max(1, int(0.75 * most / crowd.load_per_mark)), len(marks) - 1)
+    last = min(max(1, int(0.75 * crowd.most / crowd.load_per_mark)), len(marks) - 1)
     low, high = marks[last // 3], marks[last]
     if low < high:
         return _roundest(low, high)

@@ -5,6 +5,7 @@ import trio
 
 from ..cache.boxes import Point
 from ..cache.errors import ParcelmeshError
+from ..cache.schema import Declared
 from .identity import PeerId
 from .transport.interface import Address, Received, Transport
 from .wire import Decoder, Message, encode
@@ -22,6 +23,8 @@ class Charter(msgspec.Struct, frozen=True):
     """Seconds."""
     demand: tuple[Point, ...] = ()
     """Where queries are expected to fall, until some have."""
+    declared: dict[str, Declared] = {}
+    """By layer."""
 
 
 class CharterRequest(Message, tag="charter-request"):

@@ -1,18 +1,20 @@
 """A service as a source of parcels."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from .. import cells
-from ..boxes import WORLD
+from ..boxes import WORLD, Box
 from ..cells import Cell
 from ..clock import Clock, elapsed_time
 from ..crowds import Crowded
 from ..features import Features
 from ..layers import Layer
-from ..rectangles import Rectangle, exact_rectangles, few_rectangles
-from ..source import LEAD_FEATURES, PARCEL_MARGIN_DEGREES, Bundle, Origin, Parcel, Want
-from ..tasks import gather_lists
+from ..rectangles import MAX_RECTANGLES, exact_rectangles, few_rectangles
+from ..schema import Schema
+from ..source import LEAD_FEATURES, PARCEL_MARGIN_DEGREES, Bundle, Origin, Parcel, Request, Want
+from ..tasks import gather
 from .service import Service
 
 
@@ -24,46 +26,64 @@ class Backend:
     async def layers(self) -> Mapping[str, Layer]:
         return await self._service.layers()
 
+    async def schema(self, layer: str) -> Schema:
+        return await self._service.schema(layer)
+
     async def find(self, layer: str, feature_id: str) -> Bundle:
-        return await self._bundle((), partial(self._service.find, layer, feature_id))
+        started = self._clock()
+        found = await self._service.find(layer, feature_id)
+        return Bundle(found.stamped(started), (), Origin.BACKEND)
 
     async def read(self, want: Want) -> list[Bundle]:
         if set(want.cells) == {cells.ROOT, cells.UNPLACED}:
-            fetch = partial(self._service.fetch, want.layer, None, want.most)
-            return [await self._bundle(want.cells, fetch)]
-        ground = [cell for cell in want.cells if cells.has_ground(cell)]
-        return await gather_lists(
-            [partial(self._read_rectangle, want, each) for each in few_rectangles(ground)]
-            + [
-                partial(self._read_groundless, want, cell)
-                for cell in want.cells
-                if cell not in ground
-            ]
-        )
+            return [await self._fetch(want, [None])]
+        ground = tuple(cell for cell in want.cells if cells.has_ground(cell))
+        groundless = [cell for cell in want.cells if not cells.has_ground(cell)]
+        jobs = [partial(self._read_groundless, want.layer, cell) for cell in groundless]
+        if ground:
+            jobs.append(partial(self._read_ground, replace(want, cells=ground)))
+        return await gather(jobs)
 
-    async def _read_rectangle(self, want: Want, rectangle: Rectangle) -> list[Bundle]:
-        box = rectangle.box.padded(PARCEL_MARGIN_DEGREES).within(WORLD)
+    async def _read_ground(self, want: Want) -> Bundle:
+        few = few_rectangles(want.cells)
         try:
-            fetch = partial(self._service.fetch, want.layer, box, want.most)
-            return [await self._bundle(rectangle.cells, fetch)]
+            return await self._fetch(want, few)
         except Crowded as crowd:
-            exact = exact_rectangles(rectangle.cells)
-            if len(exact) == 1 or crowd.load_in(rectangle.cells) > (want.most or 0):
+            exact = exact_rectangles(want.cells)
+            if (
+                exact == few
+                or len(exact) > MAX_RECTANGLES
+                or crowd.load_in(want.cells) > crowd.most
+            ):
                 raise
         # The crowd is on ground that was only taken along to save a request.
-        return await gather_lists([partial(self._read_rectangle, want, each) for each in exact])
+        return await self._fetch(want, exact)
 
-    async def _read_groundless(self, want: Want, cell: Cell) -> list[Bundle]:
-        if cell == cells.LEAD:
-            fetch = partial(self._service.fetch_lead, want.layer, LEAD_FEATURES)
-            return [await self._bundle([cell], fetch)]
-        return [await self._bundle([cell], partial(self._service.fetch_unplaced, want.layer))]
+    async def _fetch(self, want: Want, rectangles: Sequence[Box | None]) -> Bundle:
+        started = self._clock()  # The back-end may read its data at any moment from now on.
+        boxes = [box and box.padded(PARCEL_MARGIN_DEGREES).within(WORLD) for box in rectangles]
+        fetch = partial(self._service.fetch, want.layer)
+        replies = await gather([partial(fetch, box, want.most, want.description) for box in boxes])
+        given = {reply.description for reply in replies}
+        description = given.pop() if len(given) == 1 else want.description
+        features = Features.joined([reply.features for reply in replies])
+        features = features.distinct() if len(replies) > 1 else features
+        if description.columns is not None:
+            features = features.marked_patched()
+        return Bundle(
+            features.stamped(started),
+            tuple(Parcel(cell, started, description) for cell in want.cells),
+            Origin.BACKEND,
+            requests=tuple(
+                Request(box, reply.description, len(reply.features))
+                for box, reply in zip(boxes, replies, strict=True)
+            ),
+        )
 
-    async def _bundle(
-        self, complete_for: Sequence[Cell], fetch: Callable[[], Awaitable[Features]]
-    ) -> Bundle:
-        # The back-end may have read its data at any moment from now on.
+    async def _read_groundless(self, layer: str, cell: Cell) -> Bundle:
         started = self._clock()
-        features = (await fetch()).stamped(started)
-        parcels = tuple(Parcel(cell, started) for cell in complete_for)
-        return Bundle(features, parcels, Origin.BACKEND)
+        if cell == cells.LEAD:
+            features = await self._service.fetch_lead(layer, LEAD_FEATURES)
+        else:
+            features = await self._service.fetch_unplaced(layer)
+        return Bundle(features.stamped(started), (Parcel(cell, started),), Origin.BACKEND)

@@ -1,11 +1,19 @@
 """What a kind of back-end has to provide; `Backend` makes a `Source` of it."""
 
 from collections.abc import Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..boxes import Box
+from ..descriptions import EVERYTHING, Description
 from ..features import Features
 from ..layers import Layer
+from ..schema import Schema
+
+
+class Fetched(NamedTuple):
+    features: Features
+    description: Description = EVERYTHING
+    """What they are complete for: what was asked, or more if the back-end did not select."""
 
 
 class Service(Protocol):
@@ -15,8 +23,14 @@ class Service(Protocol):
         """Every layer by name. Cheap after the first success."""
         ...
 
-    async def fetch(self, layer: str, box: Box | None, most: int | None) -> Features:
-        """At least the features that touch the box; with no box, the whole layer.
+    async def schema(self, layer: str) -> Schema:
+        """The layer's columns, and what `fetch` can select by. May ask the back-end each time."""
+        ...
+
+    async def fetch(
+        self, layer: str, box: Box | None, most: int | None, description: Description = EVERYTHING
+    ) -> Fetched:
+        """At least the described features that touch the box; with no box, in the whole layer.
 
         Raises `Crowded`, through `refuse_crowd`, as soon as it is plain that they exceed `most`.
         """

@@ -15,8 +15,8 @@ from ..identity import PeerId
 from ..node import Node
 from ..wire import Message
 from .ledger import SILENCE_SECONDS, Ledger
-from .messages import Answer, Failed, Layers, Reply, Role, TooCrowded, Working
-from .packing import ask_for, check_cells, unpack, unpack_failure
+from .messages import Answer, Failed, Layers, Reply, Role, SchemaReply, TooCrowded, Working
+from .packing import ask_for, unpack, unpack_failure
 
 MAX_UNREAD_REPLIES = 2_048
 MAX_WAIT_SECONDS = 600.0  # however often a peer says that it is still working
@@ -29,7 +29,7 @@ _Event = tuple[PeerId, Reply | Working | None]
 class Collected:
     bundles: list[Bundle] = field(default_factory=list[Bundle])
     missing: list[Cell] = field(default_factory=list[Cell])
-    """Wanted ground that the bundles do not cover."""
+    """The cells that nobody answered."""
     unhelpful: set[PeerId] = field(default_factory=set[PeerId])
     failure: Exception | None = None
     """Why a peer could not answer, if it said."""
@@ -42,7 +42,7 @@ class Asker:
         # A restarted peer must not reuse ids that are still on ignore lists.
         self._last_id = rng.getrandbits(62)
         self._inboxes: dict[int, trio.MemorySendChannel[_Event]] = {}
-        for kind in (Working, Answer, TooCrowded, Failed, Layers):
+        for kind in (Working, Answer, TooCrowded, Failed, Layers, SchemaReply):
             node.on(kind, self._deliver)
         node.on_unreachable(self._lose)
 
@@ -66,11 +66,7 @@ class Asker:
                     ledger.expire(trio.current_time())
                 else:
                     _enter(event, ledger, collected, asked_at)
-            return replace(
-                collected,
-                missing=collected.missing + ledger.unanswered,
-                unhelpful=ledger.unhelpful,
-            )
+            return replace(collected, missing=ledger.unanswered, unhelpful=ledger.unhelpful)
         return Collected(missing=list(want.cells), unhelpful=set(shares))
 
     async def call(self, peer: PeerId, question: Callable[[int], Message]) -> Reply | None:
@@ -125,17 +121,14 @@ def _enter(event: _Event, ledger: Ledger, collected: Collected, asked_at: float)
         case Working():
             ledger.claim(sender, reply.cells, trio.current_time() + reply.seconds)
         case Answer():
-            if reply.lacking:
-                check_cells(reply.lacking)
-            bundles = [unpack(packed, asked_at) for packed in reply.bundles]
+            bundles = [unpack(packed, sender, asked_at) for packed in reply.bundles]
             if ledger.tick(reply.cells):
                 collected.bundles += bundles
-                collected.missing += reply.lacking
         case Failed() if reply.status != BackendError.status:
             # That peer's uplink, or its load: another may do better.
             ledger.refuse(sender, reply.cells)
             collected.failure = unpack_failure(reply)
         case Failed() | TooCrowded():
             raise unpack_failure(reply)
-        case Layers():
+        case Layers() | SchemaReply():
             pass

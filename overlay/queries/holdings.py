@@ -7,21 +7,24 @@ a coarse parcel, and with the owners of its ancestors, so that a coarse query fi
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from itertools import islice
+from typing import NamedTuple
 
 from ...cache import cells
-from ...cache.cell_index import CellIndex
 from ...cache.cells import Cell
+from ...cache.parcel_index import ParcelIndex
 from ...cache.source import Parcel, Want
 from ..identity import PeerId
 from ..topologies.interface import Chart
 from .routing import owner_of
 
 REGISTER_LEVELS_UP = 8  # any higher, and the root's owner would hear of every parcel
-MAX_CELLS_PER_LAYER = 50_000
-MAX_HOLDERS_PER_CELL = 4
+MAX_HOLDINGS_PER_LAYER = 50_000
+MAX_HOLDINGS_PER_CELL = 8
 
-_Holders = dict[PeerId, float]
-"""When each holder's copy was fetched."""
+
+class _Holding(NamedTuple):
+    peer: PeerId
+    parcel: Parcel
 
 
 def registrars(chart: Chart, cell: Cell) -> list[PeerId]:
@@ -34,43 +37,32 @@ def registrars(chart: Chart, cell: Cell) -> list[PeerId]:
 
 class Holdings:
     def __init__(self) -> None:
-        self._layers = defaultdict[str, CellIndex[_Holders]](CellIndex)
+        self._layers = defaultdict[str, ParcelIndex[_Holding]](ParcelIndex)
 
     def note(self, layer: str, peer: PeerId, parcels: Iterable[Parcel]) -> None:
         index = self._layers[layer]
         for parcel in parcels:
-            holders = index.get(parcel.cell) or {}
-            holders.pop(peer, None)
-            holders[peer] = parcel.fetched_at
-            if len(holders) > MAX_HOLDERS_PER_CELL:
-                del holders[next(iter(holders))]
-            index.put(parcel.cell, holders)
-        while len(index) > MAX_CELLS_PER_LAYER:
-            index.remove(next(iter(index)))
+            for older in index.at(parcel.cell):
+                if older.peer == peer and parcel.description.covers(older.parcel.description):
+                    index.remove(older)
+            index.add(_Holding(peer, parcel))
+            for surplus in index.at(parcel.cell)[MAX_HOLDINGS_PER_CELL:]:
+                index.remove(surplus)
+        if len(index) > MAX_HOLDINGS_PER_LAYER:
+            for oldest in list(islice(index, len(index) - MAX_HOLDINGS_PER_LAYER * 9 // 10)):
+                index.remove(oldest)
 
-    def forget(self, layer: str, peer: PeerId, lacking: Iterable[Cell]) -> None:
-        """The peer turned out not to hold this ground."""
-        index = self._layers[layer]
-        for cell in lacking:
-            for holders in index.within(cell):
-                holders.pop(peer, None)
+    def forget(self, peer: PeerId, lacking: Want) -> None:
+        """The peer turned out not to hold this."""
+        index = self._layers[lacking.layer]
+        hits, _ = index.resolve(lacking, lambda holding: holding.peer == peer)
+        for holding in dict.fromkeys(hit.entry for hit in hits):
+            index.remove(holding)
 
-    def helpers(
-        self, want: Want, may_ask: Callable[[PeerId], bool]
-    ) -> tuple[dict[PeerId, list[Cell]], list[Cell]]:
-        """Whom to ask for which ground, and the ground that nobody is known to hold."""
-
-        def able(holders: _Holders) -> list[PeerId]:
-            return [
-                peer for peer, at in holders.items() if at >= want.fresh_since and may_ask(peer)
-            ]
-
-        hits, remainder = self._layers[want.layer].resolve(
-            want.cells, want.window, lambda holders: bool(able(holders))
-        )
+    def helpers(self, want: Want, may_ask: Callable[[PeerId], bool]) -> dict[PeerId, list[Cell]]:
+        """Whom to ask for which ground."""
+        hits, _ = self._layers[want.layer].resolve(want, lambda holding: may_ask(holding.peer))
         shares: dict[PeerId, list[Cell]] = {}
-        for cell, holders in hits:
-            candidates = able(holders)
-            chosen = next((peer for peer in candidates if peer in shares), candidates[-1])
-            shares.setdefault(chosen, []).append(cell)
-        return shares, remainder
+        for cell, holding in hits:
+            shares.setdefault(holding.peer, []).append(cell)
+        return {peer: cells.outermost(share) for peer, share in shares.items()}

@@ -6,7 +6,10 @@ import msgspec
 
 from ...cache.boxes import Region
 from ...cache.cells import Cell
+from ...cache.descriptions import Description
 from ...cache.layers import Layer
+from ...cache.schema import Schema
+from ...cache.source import Request
 from ..identity import PeerId
 from ..wire import Message
 
@@ -36,11 +39,17 @@ class Ask(Message, tag="ask"):
     clip: bool
     most: int | None
     max_age: float
+    description: Description
     hops: int = 0
 
 
 class AskLayers(Message, tag="ask-layers"):
     id: int
+
+
+class AskSchema(Message, tag="ask-schema"):
+    id: int
+    layer: str
 
 
 class AskFeature(Message, tag="ask-feature"):
@@ -49,14 +58,20 @@ class AskFeature(Message, tag="ask-feature"):
     feature_id: str
 
 
+PackedParcel = tuple[Cell, float, Description]
+"""With its age in seconds."""
+
+
 class PackedBundle(msgspec.Struct, array_like=True):
     """A bundle with its times as seconds before the question arrived: clocks differ."""
 
     rows: bytes
     encoded: list[bytes]
     shapes: list[bytes]
-    parcels: list[tuple[Cell, float]]
+    parcels: list[PackedParcel]
     from_backend: bool
+    peer: PeerId | None
+    requests: tuple[Request, ...]
 
 
 class Working(Message, tag="working"):
@@ -71,8 +86,6 @@ class Answer(Message, tag="answer"):
     id: int
     cells: tuple[Cell, ...]
     bundles: list[PackedBundle]
-    lacking: tuple[Cell, ...] = ()
-    """Ground within the cells that a helper does not hold."""
 
 
 class TooCrowded(Message, tag="too-crowded"):
@@ -80,6 +93,7 @@ class TooCrowded(Message, tag="too-crowded"):
     cells: tuple[Cell, ...]
     marks: list[int]
     load_per_mark: float
+    most: int
 
 
 class Failed(Message, tag="failed"):
@@ -94,13 +108,19 @@ class Layers(Message, tag="layers"):
     layers: list[Layer]
 
 
+class SchemaReply(Message, tag="schema"):
+    id: int
+    schema: Schema
+    age: float
+
+
 class Holding(Message, tag="holding"):
-    """The sender holds these parcels, of these ages."""
+    """The sender holds these parcels."""
 
     layer: str
-    parcels: list[tuple[Cell, float]]
+    parcels: list[PackedParcel]
     handover: bool = False
     """They lie on ground that has just passed from the sender to the receiver."""
 
 
-Reply = Answer | TooCrowded | Failed | Layers
+Reply = Answer | TooCrowded | Failed | Layers | SchemaReply

@@ -12,7 +12,7 @@ from ...cache.errors import ParcelmeshError, RequestError, error_for_status
 from ...cache.features import ROW, Features, objects
 from ...cache.source import Bundle, Origin, Parcel, Want
 from ..identity import PeerId
-from .messages import Ask, Failed, PackedBundle, Role, TooCrowded
+from .messages import Ask, Failed, PackedBundle, PackedParcel, Role, TooCrowded
 
 MAX_CELLS_IN_MESSAGE = 20_000
 
@@ -28,11 +28,14 @@ def ask_for(want: Want, query_id: int, asker: PeerId, role: Role, now: float) ->
         clip=want.clip,
         most=want.most,
         max_age=now - want.fresh_since,
+        description=want.description,
     )
 
 
 def want_of(ask: Ask, wanted: Sequence[Cell], now: float) -> Want:
-    return Want(ask.layer, tuple(wanted), ask.window, ask.clip, ask.most, now - ask.max_age)
+    return Want(
+        ask.layer, tuple(wanted), ask.window, ask.clip, ask.most, now - ask.max_age, ask.description
+    )
 
 
 def check_cells(numbers: Sequence[int]) -> None:
@@ -48,10 +51,12 @@ def pack(bundle: Bundle, asked_at: float) -> PackedBundle:
         shapes=features.shapes.tolist(),
         parcels=pack_parcels(bundle.parcels, asked_at),
         from_backend=bundle.origin == Origin.BACKEND,
+        peer=bundle.peer,
+        requests=bundle.requests,
     )
 
 
-def unpack(packed: PackedBundle, asked_at: float) -> Bundle:
+def unpack(packed: PackedBundle, sender: PeerId, asked_at: float) -> Bundle:
     """The question left here before it arrived there, so no age comes out too young."""
     count = len(packed.encoded)
     if len(packed.shapes) != count or len(packed.rows) != count * ROW.itemsize:
@@ -62,28 +67,34 @@ def unpack(packed: PackedBundle, asked_at: float) -> Bundle:
         features.stamped(asked_at - features.fetched_at),
         unpack_parcels(packed.parcels, asked_at),
         Origin.BACKEND if packed.from_backend else Origin.PEERS,
+        packed.peer or sender,
+        packed.requests,
     )
 
 
-def pack_parcels(parcels: Sequence[Parcel], now: float) -> list[tuple[Cell, float]]:
-    return [(parcel.cell, now - parcel.fetched_at) for parcel in parcels]
+def pack_parcels(parcels: Sequence[Parcel], now: float) -> list[PackedParcel]:
+    return [(cell, now - fetched_at, description) for cell, fetched_at, description in parcels]
 
 
-def unpack_parcels(packed: Sequence[tuple[Cell, float]], now: float) -> tuple[Parcel, ...]:
+def unpack_parcels(packed: Sequence[PackedParcel], now: float) -> tuple[Parcel, ...]:
     if packed:
-        check_cells([cell for cell, _ in packed])
-    return tuple(Parcel(cell, now - age) for cell, age in packed if math.isfinite(age))
+        check_cells([cell for cell, _, _ in packed])
+    return tuple(Parcel(cell, now - age, kind) for cell, age, kind in packed if math.isfinite(age))
 
 
 def pack_failure(
     failure: Crowded | ParcelmeshError, query_id: int, wanted: tuple[Cell, ...]
 ) -> TooCrowded | Failed:
     if isinstance(failure, Crowded):
-        return TooCrowded(query_id, wanted, failure.marks.tolist(), failure.load_per_mark)
+        return TooCrowded(
+            query_id, wanted, failure.marks.tolist(), failure.load_per_mark, failure.most
+        )
     return Failed(query_id, wanted, failure.status, str(failure))
 
 
 def unpack_failure(reply: TooCrowded | Failed) -> Crowded | ParcelmeshError:
     if isinstance(reply, TooCrowded):
-        return Crowded(np.sort(np.array(reply.marks, dtype=np.int64)), reply.load_per_mark)
+        return Crowded(
+            np.sort(np.array(reply.marks, dtype=np.int64)), reply.load_per_mark, reply.most
+        )
     return error_for_status(reply.status, reply.sentence)

@@ -8,6 +8,7 @@ import trio
 
 from ...cache.cells import Cell, outermost
 from ...cache.clock import Clock
+from ...cache.descriptions import Description
 from ...cache.errors import ParcelmeshError
 from ...cache.source import Parcel, Want
 from ...cache.store import Store
@@ -86,16 +87,21 @@ class Registrar:
 
     async def _take_over(self, offers: trio.MemoryReceiveChannel[tuple[PeerId, Holding]]) -> None:
         async for giver, offer in offers:
+            offered = defaultdict[Description, list[Cell]](list)
+            for cell, _, description in offer.parcels:
+                offered[description].append(cell)
             with suppress(ParcelmeshError):
-                await self._pull(giver, offer.layer, outermost(cell for cell, _ in offer.parcels))
+                for description, ground in offered.items():
+                    want = Want(offer.layer, tuple(outermost(ground)), description=description)
+                    await self._pull(giver, want)
 
-    async def _pull(self, giver: PeerId, layer: str, offered: Sequence[Cell]) -> None:
-        for start in range(0, len(offered), PARCELS_PER_PULL):
+    async def _pull(self, giver: PeerId, want: Want) -> None:
+        for start in range(0, len(want.cells), PARCELS_PER_PULL):
             if self._store.size_bytes > HANDOVER_FILL * self._store.budget_bytes:
                 return
-            share = {giver: offered[start : start + PARCELS_PER_PULL]}
-            collected = await self._asker.collect(Want(layer, ()), Role.HELP, share)
+            share = {giver: want.cells[start : start + PARCELS_PER_PULL]}
+            collected = await self._asker.collect(want, Role.HELP, share)
             for bundle in collected.bundles:
-                self._store.keep(layer, bundle)
+                self._store.keep(want.layer, bundle)
             if collected.unhelpful:
                 return

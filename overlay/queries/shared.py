@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Mapping, Sequence, Set
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,13 +14,16 @@ from ...cache.clock import Clock, elapsed_time
 from ...cache.crowds import Crowded
 from ...cache.errors import UnavailableError
 from ...cache.layers import Layer
+from ...cache.parcel_index import remainder_after
+from ...cache.schema import Schema
 from ...cache.source import Bundle, Source, Want
 from ...cache.store import Store
 from ...cache.tasks import gather, gather_lists
 from ..identity import PeerId
 from ..node import Node
 from .asking import Asker, Collected
-from .messages import Answer, Ask, AskFeature, AskLayers, Layers, Role
+from .catalogue import Catalogue
+from .messages import Answer, Ask, AskFeature, Role
 from .packing import check_cells, pack, want_of
 from .registering import Registrar
 from .relay import Relay
@@ -64,12 +66,11 @@ class SharedCache:
         self._replier = Replier(node, nursery)
         self._router = Router(node.id)
         self._holdings = Registrar(node, store, self._asker, nursery, clock).holdings
-        self._relay = Relay(node, self._asker, clock)
-        self._cache = Cache(store, backend or self._relay, nursery, max_age=max_age, clock=clock)
-        self._layers: Mapping[str, Layer] | None = None
+        self._catalogue = Catalogue(node, backend, self._asker, self._replier, max_age, clock)
+        upstream = backend or Relay(node, self._asker, self._catalogue, clock)
+        self._cache = Cache(store, upstream, nursery, max_age=max_age, clock=clock)
         self._reads = self._served = self._recoveries = 0
         node.on(Ask, self._on_ask)
-        node.on(AskLayers, self._on_ask_layers)
         node.on(AskFeature, self._on_ask_feature)
 
     def stats(self) -> SharingStats:
@@ -82,53 +83,51 @@ class SharedCache:
         )
 
     async def layers(self) -> Mapping[str, Layer]:
-        if self._layers is None:
-            with suppress(UnavailableError):
-                self._layers = await self._relay.layers()
-        if self._layers is None:
-            self._layers = await self._cache.layers()
-        return self._layers
+        return await self._catalogue.layers()
+
+    async def schema(self, layer: str) -> Schema:
+        return await self._catalogue.schema(layer)
 
     async def find(self, layer: str, feature_id: str) -> Bundle:
         return await self._cache.find(layer, feature_id)
 
     async def read(self, want: Want) -> list[Bundle]:
         self._reads += 1
-        if want.window:
-            self._store.attention.position = want.window[0].centre
-        want = self._cache.fresh(want)
-        held, remainder = self._store.probe(want)
-        if not remainder:
-            return held
-        shares = by_owner(self._node.chart, remainder)
+        held, remainder = self._store.probe(self._cache.fresh(want))
+        return held + await gather_lists([partial(self._from_owners, part) for part in remainder])
+
+    async def _from_owners(self, want: Want) -> list[Bundle]:
+        shares = by_owner(self._node.chart, want.cells)
         mine = shares.pop(self._node.id, [])
         try:
-            return held + await gather_lists(
-                [partial(self._read_as_owner, want, mine), partial(self._ask_owners, want, shares)]
+            return await gather_lists(
+                [partial(self._as_owner, want, mine), partial(self._from_others, want, shares)]
             )
         except Crowded as crowd:
-            self._store.remember_crowd(want.layer, crowd)
+            self._store.remember_crowd(want, crowd)
             raise
 
-    async def _ask_owners(self, want: Want, shares: Mapping[PeerId, list[Cell]]) -> list[Bundle]:
+    async def _from_others(self, want: Want, shares: Mapping[PeerId, list[Cell]]) -> list[Bundle]:
         if not shares:
             return []
         asked = replace(want, clip=False) if self._local_copies else want
-        collected = await self._asker.collect(asked, Role.ROUTE, shares)
-        if collected.missing:
+        spread = await self._asker.collect(asked, Role.ROUTE, shares)
+        bundles, missing, avoid = spread.bundles, list[Cell](), spread.unhelpful
+        if spread.missing:
             # The query may never have reached its owners, so go to them directly.
             self._recoveries += 1
-            shares = by_owner(self._node.chart, collected.missing)
-            collected.missing = []
-            for peer in [peer for peer in shares if peer in {self._node.id, *collected.unhelpful}]:
-                collected.missing += shares.pop(peer)
-            await self._ask_each(asked, Role.OWN, shares, collected)
+            shares = by_owner(self._node.chart, spread.missing)
+            for peer in [peer for peer in shares if peer in {self._node.id, *avoid}]:
+                missing += shares.pop(peer)
+            for direct in await self._ask_each(asked, Role.OWN, shares):
+                bundles += direct.bundles
+                missing += direct.missing
+                avoid |= direct.unhelpful
         if self._local_copies:
-            self._keep(want, collected.bundles)
-        last_resort = await self._read_as_owner(want, collected.missing, collected.unhelpful)
-        return collected.bundles + last_resort
+            self._keep(want, bundles)
+        return bundles + await self._as_owner(want, missing, avoid)
 
-    async def _read_as_owner(
+    async def _as_owner(
         self, want: Want, ground: Sequence[Cell], avoid: Set[PeerId] = frozenset()
     ) -> list[Bundle]:
         """Helpers wait for nobody and a relay only for its back-end, so no cycle can form."""
@@ -136,31 +135,35 @@ class SharedCache:
             return []
         self._node.note_demand([cells.centre_of(cell) for cell in ground if cells.has_ground(cell)])
         held, remainder = self._store.probe(replace(want, cells=tuple(ground)))
-        helped = Collected(missing=remainder, unhelpful=set(avoid))
-        for _ in range(HELPER_ROUNDS):
-            shares, helped.missing = self._holdings.helpers(
-                replace(want, cells=tuple(helped.missing)),
-                lambda peer: peer not in helped.unhelpful and peer in self._node.chart.peers,
-            )
-            await self._ask_each(replace(want, clip=False), Role.HELP, shares, helped)
-        self._keep(want, helped.bundles)
-        if not helped.missing:
-            return held + helped.bundles
-        fetched = await self._cache.read(replace(want, cells=tuple(helped.missing)))
-        return held + helped.bundles + fetched
+        jobs = [partial(self._from_helpers, part, avoid, HELPER_ROUNDS) for part in remainder]
+        return held + await gather_lists(jobs)
+
+    async def _from_helpers(self, want: Want, avoid: Set[PeerId], rounds: int) -> list[Bundle]:
+        alive = self._node.chart.peers
+        shares = self._holdings.helpers(want, lambda peer: peer not in avoid and peer in alive)
+        if not (shares and rounds):
+            return await self._cache.read(want)
+        bundles: list[Bundle] = []
+        replies = await self._ask_each(replace(want, clip=False), Role.HELP, shares)
+        for peer, reply in zip(shares, replies, strict=True):
+            bundles += reply.bundles
+            for lacking in remainder_after(replace(want, cells=tuple(shares[peer])), reply.bundles):
+                self._holdings.forget(peer, lacking)
+        self._keep(want, bundles)
+        avoid = {*avoid, *shares}
+        return bundles + await gather_lists(
+            [
+                partial(self._from_helpers, part, avoid, rounds - 1)
+                for part in remainder_after(want, bundles)
+            ]
+        )
 
     async def _ask_each(
-        self, want: Want, role: Role, shares: Mapping[PeerId, list[Cell]], into: Collected
-    ) -> None:
-        replies = await gather(
+        self, want: Want, role: Role, shares: Mapping[PeerId, list[Cell]]
+    ) -> list[Collected]:
+        return await gather(
             [partial(self._asker.collect, want, role, {peer: shares[peer]}) for peer in shares]
         )
-        for peer, collected in zip(shares, replies, strict=True):
-            into.bundles += collected.bundles
-            into.missing += collected.missing
-            if collected.missing:
-                into.unhelpful.add(peer)
-                self._holdings.forget(want.layer, peer, collected.missing)
 
     def _keep(self, want: Want, bundles: Sequence[Bundle]) -> None:
         for bundle in bundles:
@@ -179,21 +182,13 @@ class SharedCache:
 
     async def _answer(self, ask: Ask, ground: tuple[Cell, ...], asked_at: float) -> Answer:
         want = want_of(ask, ground, asked_at)
-        lacking: list[Cell] = []
         if ask.role == Role.HELP:
-            bundles, lacking = self._store.probe(want)
+            bundles, _ = self._store.probe(want)
         elif ask.role == Role.RELAY:
             bundles = await self._with_backend().read(want)
         else:
-            bundles = await self._read_as_owner(want, ground)
-        return Answer(ask.id, ground, [pack(each, asked_at) for each in bundles], tuple(lacking))
-
-    def _on_ask_layers(self, sender: PeerId, ask: AskLayers) -> None:
-        async def layers() -> Layers:
-            known = self._layers or await self._with_backend().layers()
-            return Layers(ask.id, list(known.values()))
-
-        self._replier.start(sender, ask.id, (), layers)
+            bundles = await self._as_owner(want, ground)
+        return Answer(ask.id, ground, [pack(each, asked_at) for each in bundles])
 
     def _on_ask_feature(self, sender: PeerId, ask: AskFeature) -> None:
         asked_at = self._clock()

@@ -1,20 +1,33 @@
 import json
 import random
 
+import numpy as np
 import pytest
 import shapely
 import trio
 
 from parcelmesh.cache import caching, cells
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.caching import Cache
 from parcelmesh.cache.errors import BackendError, UnavailableError
 from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.parcel_index import MAX_REMAINDER_CELLS
 from parcelmesh.cache.query import Origins, Query
+from parcelmesh.cache.rectangles import MAX_RECTANGLES
 from parcelmesh.cache.source import Origin, Want
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.store import Store
-from support.world import LAYER, TOWN, MemoryService, feature, ids_in, read_ids, scatter, window
+from support.world import (
+    LAYER,
+    TOWN,
+    MemoryService,
+    feature,
+    ids_in,
+    point_in,
+    read_ids,
+    scatter,
+    window,
+)
 
 MIDDLE = Box(10.01, 50.01, 10.02, 50.018)
 ROW = [cells.cell_at(16, 34_590 + 2 * step, 50_980) for step in range(6)]
@@ -185,8 +198,48 @@ async def test_answers_stay_exact_and_the_books_right_under_churn(
         await trio.sleep(1)
         stats = store.stats()
         shelf = store._shelves[LAYER]
-        referred = {int(slot) for parcel in shelf.index.values() for slot in parcel.slots}
+        referred = {int(slot) for parcel in shelf.index for slot in parcel.slots}
         assert stats.features == len(referred)
         content = sum(len(text) for text in shelf.table._slots.encoded if text is not None)
         assert content < stats.size_bytes <= stats.budget_bytes
     assert store.stats().evicted_parcels > 20
+
+
+async def test_zooming_out_goes_round_what_is_held(cached, autojump_clock):
+    service = MemoryService(
+        [feature(n, shapely.Point(point_in(random.Random(n)))) for n in range(300)]
+    )
+    cache = cached(service)
+    for degrees in (0.001, 0.2, 5, 30):
+        assert len(await read_ids(cache, query(TOWN.padded(degrees)))) == 300
+    assert service.features_sent == 300
+    assert len(service.boxes) <= 13
+
+
+async def test_scattered_parcels_do_not_shatter_a_coarse_query(cached, autojump_clock):
+    rng = random.Random(0)
+    spots = [point_in(rng, WORLD) for _ in range(100)]
+    town = [feature(f"t{n}", shapely.Point(point_in(rng))) for n in range(300)]
+    service = MemoryService(
+        [feature(f"s{n}", shapely.Point(at)) for n, at in enumerate(spots)] + town
+    )
+    store = Store(10**7)
+    cache = cached(service, store)
+    for box in [TOWN, *(Box(*spot, *spot) for spot in spots)]:
+        await read_page(cache, query(box))
+    [remainder] = store.probe(Want(LAYER, (cells.ROOT,)))[1]
+    assert len(remainder.cells) <= MAX_REMAINDER_CELLS
+    assert not cells.inside(cells.positions_of(np.array([TOWN.centre])), remainder.cells).any()
+    requests = len(service.boxes)
+    assert sorted(await read_ids(cache, query(WORLD))) == service.touching((WORLD,))
+    assert len(service.boxes) - requests <= MAX_RECTANGLES
+
+
+async def test_movement_keeps_what_lies_ahead_before_what_lies_behind(cached, autojump_clock):
+    points = [feature(cell, shapely.Point(cells.centre_of(cell)), pad="x" * 9000) for cell in ROW]
+    store = Store(33_000, "movement")
+    cache = cached(MemoryService(points), store)
+    await cache.read(Want(LAYER, (ROW[5],)))
+    for cell in ROW[:3]:
+        await cache.read(Want(LAYER, (cell,), looking_at=cells.centre_of(cell)))
+    assert held(store) == [ROW[1], ROW[2], ROW[5]]

@@ -6,9 +6,8 @@ import shapely
 
 from parcelmesh.cache import cells
 from parcelmesh.cache.boxes import WORLD, Box, parse_bbox, region_of
-from parcelmesh.cache.cell_index import CellIndex
 from parcelmesh.cache.errors import RequestError
-from parcelmesh.cache.rectangles import MAX_RECTANGLES, exact_rectangles, few_rectangles
+from parcelmesh.cache.rectangles import FEW_RECTANGLES, exact_rectangles, few_rectangles
 
 
 def ground(boxes):
@@ -47,14 +46,12 @@ def test_children_divide_their_parent_in_ground_and_in_positions():
     edges = [edge for child in children for edge in cells.span_of(child)]
     assert (edges[0], edges[-1]) == cells.span_of(parent)
     assert edges[1:-1:2] == edges[2::2]
-    assert all(cells.overlap(parent, child) for child in children)
-    assert not cells.overlap(children[0], children[1])
 
 
 def test_parcels_without_ground_are_outside_the_tree():
     for groundless in (cells.UNPLACED, cells.LEAD):
         assert list(cells.lineage(groundless)) == [groundless]
-        assert not any(cells.overlap(groundless, cell) for cell in (1, 4, 5, 6, 7, 16))
+        assert groundless not in cells.lineage(cells.cell_at(3, 7, 7))
     assert [number for number in range(-1, 17) if not cells.is_cell(number)] == [
         *(-1, 0),
         *range(8, 16),
@@ -74,25 +71,12 @@ def test_regions(bbox, expected):
     assert list(region_of(bbox)) == expected
 
 
-@pytest.mark.parametrize("text", ["", "1,2,3", "a,b,c,d", "0,5,1,4", "nan,0,1,1", "0,0,inf,1"])
+@pytest.mark.parametrize(
+    "text", ["", "1,2,3", "a,b,c,d", "0,5,1,4", "nan,0,1,1", "0,0,inf,1", "-9e5,5e6,-8e5,6e6"]
+)
 def test_a_malformed_box_is_refused_with_the_right_form(text):
     with pytest.raises(RequestError, match="WEST,SOUTH,EAST,NORTH"):
         region_of(parse_bbox(text))
-
-
-def test_coarse_values_answer_for_fine_cells_and_fine_ones_shrink_the_remainder():
-    parent = cells.cell_at(5, 3, 9)
-    first, *others = cells.children(parent)
-    index = CellIndex()
-    index.put(first, "held")
-    grandchild = first << 2
-    assert index.resolve([grandchild], None, bool) == ([(grandchild, "held")], [])
-    assert index.resolve([parent], None, bool) == ([(first, "held")], others)
-    assert index.resolve([parent], None, lambda value: False) == ([], [parent])
-    inner = (cells.box_of(first).padded(-0.1),)
-    assert index.resolve([parent], inner, bool) == ([(first, "held")], [])
-    index.remove(first)
-    assert index.resolve([parent], None, bool) == ([], [parent])
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -105,13 +89,28 @@ def test_rectangles_hold_the_remainder(seed):
         for part in ([cell] if rng.random() < 0.8 else rng.sample(cells.children(cell), 2))
     ]
     needed = ground(map(cells.box_of, remainder))
-    assert ground(each.box for each in exact_rectangles(remainder)).equals(needed)
+    assert ground(exact_rectangles(remainder)).equals(needed)
     few = few_rectangles(remainder)
-    assert len(few) <= MAX_RECTANGLES
-    assert sorted(cell for each in few for cell in each.cells) == sorted(remainder)
-    assert all(shapely.box(*each.box).covers(ground(map(cells.box_of, each.cells))) for each in few)
+    assert len(few) <= FEW_RECTANGLES
+    assert ground(few).covers(needed)
 
 
 def test_a_pan_needs_two_rectangles_and_nothing_held():
     strip = [cells.cell_at(9, x, y) for x in range(4) for y in range(4) if 3 in (x, y)]
-    assert [each.waste for each in few_rectangles(strip)] == [0, 0]
+    few = few_rectangles(strip)
+    assert len(few) == 2
+    assert ground(few).equals(ground(map(cells.box_of, strip)))
+
+
+def test_the_world_round_a_held_town_is_four_rectangles():
+    town = cells.cell_at(13, 3900, 5970)
+    around = [
+        s
+        for cell in cells.lineage(town)
+        if cell > 1
+        for s in cells.children(cell >> 2)
+        if s != cell
+    ]
+    few = few_rectangles(around)
+    assert len(few) == 4
+    assert ground(few).equals(shapely.box(*WORLD).difference(shapely.box(*cells.box_of(town))))

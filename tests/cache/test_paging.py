@@ -3,7 +3,7 @@ import random
 import pytest
 import shapely
 
-from parcelmesh.cache import cells, paging, parcels
+from parcelmesh.cache import caching, cells, paging, parcels
 from parcelmesh.cache.boxes import WORLD, Box, region_of
 from parcelmesh.cache.caching import Cache
 from parcelmesh.cache.errors import NotFoundError, RequestError
@@ -39,6 +39,7 @@ def small_reads(monkeypatch):
     """Makes a few hundred features behave like a few hundred thousand."""
     monkeypatch.setattr(paging, "MIN_READ_LOAD", 40)
     monkeypatch.setattr(parcels, "MAX_PARCEL_LOAD", 16)
+    monkeypatch.setattr(caching, "MAX_FETCH_LOAD", 40)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -101,6 +102,15 @@ async def test_a_stack_on_one_spot_and_a_pile_of_large_polygons_can_be_paged(sma
     region = (TOWN.padded(-0.001),)
     assert sorted(await read_ids(cache, Query(LAYER, region, 9))) == service.touching(region)
     assert len(service.boxes) < 60
+
+
+async def test_a_stack_on_the_corner_of_four_cells_takes_few_requests(small_reads, nursery):
+    stack = [feature(f"p{n}", shapely.Point(0, 0)) for n in range(90)]
+    service = MemoryService(stack + scatter(0, 20, Box(-9, -9, 9, 9)))
+    cache = Cache(Store(10**7), Backend(service), nursery)
+    region = (Box(-10, -10, 10, 10),)
+    assert sorted(await read_ids(cache, Query(LAYER, region, 9))) == service.touching(region)
+    assert len(service.boxes) < 20
 
 
 async def test_the_first_page_of_a_huge_answer_fetches_little(small_reads, nursery):

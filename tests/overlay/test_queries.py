@@ -7,6 +7,7 @@ import trio
 
 from parcelmesh.cache import cells, paging
 from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache.descriptions import EVERYTHING
 from parcelmesh.cache.errors import BackendError, UnavailableError
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Origins, Query
@@ -144,7 +145,10 @@ async def test_a_query_sent_to_the_wrong_peer_is_forwarded_to_the_owner(topology
         owner = owner_of(asker.chart, cell)
         for number, node in enumerate(team.mesh.nodes):
             asker.send(
-                node.id, Ask(number, asker.id, Role.ROUTE, LAYER, (cell,), None, False, None, 60)
+                node.id,
+                Ask(
+                    number, asker.id, Role.ROUTE, LAYER, (cell,), None, False, None, 60, EVERYTHING
+                ),
             )
         await trio.sleep(1)
         assert team.caches[owner].stats().served_for_peers == team.total("served_for_peers") == 8

@@ -2,7 +2,9 @@
 
 import json
 import random
+import re
 from dataclasses import replace
+from datetime import UTC, datetime
 
 import numpy as np
 import shapely
@@ -10,9 +12,12 @@ import trio
 
 from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.crowds import refuse_crowd
+from parcelmesh.cache.descriptions import EVERYTHING
 from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.layers import Layer
 from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.schema import Schema
+from parcelmesh.cache.sources.service import Fetched
 
 LAYER = "things"
 TOWN = Box(10.0, 50.0, 10.04, 50.03)
@@ -57,14 +62,44 @@ def window(rng, area=TOWN, largest=0.5):
     return Box(x - half_width, y - half_height, x + half_width, y + half_height)
 
 
+def select(feature, description):
+    """What a back-end makes of a feature, by the letter of the description; `None` if nothing."""
+    properties = feature["properties"]
+
+    def holds(attribute, values):
+        value = properties.get(attribute.name)
+        if value is None:
+            return values.null
+        if attribute.pattern:
+            return re.fullmatch(".*".join(map(re.escape, attribute.pattern.split("%"))), value)
+        if attribute.kind in ("date", "timestamp"):
+            since_1970 = datetime.fromisoformat(value).replace(tzinfo=UTC).timestamp()
+            value = round(since_1970 * 10**6)
+        cuts_passed = sum(cut < value or (cut == value and not after) for cut, after in values.cuts)
+        return values.lowest != cuts_passed % 2
+
+    if not any(all(holds(*pair) for pair in term) for term in description.terms):
+        return None
+    names = properties if description.columns is None else description.columns
+    return feature | {
+        "properties": {name: properties[name] for name in names if name in properties}
+    }
+
+
 class MemoryService:
-    def __init__(self, features, *, delay=0.0):
+    def __init__(self, features, *, delay=0.0, schema=None):
+        self.abilities = schema or Schema({})
+        self.descriptions = []
         self.delay = delay
         self.failure = None
         self.boxes = []
         """What it was asked for."""
-        self.features_sent = 0
+        self.sent = []
         self.load(features)
+
+    @property
+    def features_sent(self):
+        return len(self.sent)
 
     def load(self, features):
         self.features = features
@@ -88,13 +123,21 @@ class MemoryService:
     async def layers(self):
         return {LAYER: Layer(LAYER)}
 
-    async def fetch(self, layer, box, most):
+    async def schema(self, layer):
+        return self.abilities
+
+    async def fetch(self, layer, box, most, description=EVERYTHING):
         self.boxes.append(box)
-        found = self._block
+        self.descriptions.append(description)
+        chosen = np.ones(len(self.features), dtype=bool)
         if box is not None:
-            found = found.where(shapely.intersects(self._geometries, shapely.box(*box)))
+            chosen = shapely.intersects(self._geometries, shapely.box(*box))
+        found = self._block.where(chosen)
+        if description != EVERYTHING:
+            selected = [select(self.features[at], description) for at in np.flatnonzero(chosen)]
+            found = features_from([json.dumps(each).encode() for each in selected if each])
         refuse_crowd(found, box or WORLD, most)
-        return await self._send(found)
+        return Fetched(await self._send(found), description)
 
     async def fetch_unplaced(self, layer):
         placed = shapely.intersects(self._geometries, shapely.box(*WORLD))
@@ -111,7 +154,7 @@ class MemoryService:
         await trio.sleep(self.delay)
         if self.failure:
             raise self.failure
-        self.features_sent += len(found)
+        self.sent += map(json.loads, found.encoded)
         return found
 
 

@@ -1,0 +1,118 @@
+"""Splitting a filter into clauses, each a region and a term, that together hold all it matches.
+
+A clause may hold more than the filter does, since the filter itself is applied to whatever is read.
+So whatever cannot be described, or would expand too far, is simply widened.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import shapely
+
+from .boxes import WORLD, Box, Region, bounding
+from .constraints import constraint_of
+from .descriptions import MAX_CUTS, Term, both, simplified, term_of
+from .filters.expressions import Call, Expression, Literal, OwnGeometry, Shape
+from .schema import Schema
+from .values import Values
+
+MAX_CLAUSES = 32
+MAX_BOXES = 8  # in one region
+
+
+class Clause(NamedTuple):
+    region: Region | None
+    """Every feature of the clause touches it."""
+    term: Term
+
+
+ANY = Clause(None, ())
+
+
+def clauses_of(expression: Expression, schema: Schema, truth: bool = True) -> list[Clause]:
+    """Clauses for the features of which the expression is `truth`; null is neither."""
+    match expression:
+        case Literal(value):
+            return [ANY] if value is truth else []
+        case Call("not", (inner,)):
+            return clauses_of(inner, schema, not truth)
+        case Call("and" | "or" as operator, parts):
+            alternatives = [clauses_of(part, schema, truth) for part in parts]
+            if (operator == "and") == truth:
+                return reduce(conjunction, alternatives)
+            return _bounded([clause for clauses in alternatives for clause in clauses])
+        case Call(operator, (OwnGeometry(), Shape(shape)) | (Shape(shape), OwnGeometry())):
+            implies_touch = (operator == "s_disjoint") != truth
+            return [Clause(_region_around(shape), ()) if implies_touch else ANY]
+        case Call():
+            constraint = constraint_of(expression, schema, truth)
+            if constraint is None:
+                return [ANY]
+            attribute, values = constraint
+            return [Clause(None, term_of({attribute: values}))] if values else []
+        case _:
+            return [ANY]
+
+
+def conjunction(first: list[Clause], second: list[Clause]) -> list[Clause]:
+    if len(first) * len(second) > MAX_CLAUSES:
+        first, second = sorted((first, second), key=len)
+        first = [hull(first)]
+    # A large feature can touch two regions and miss their overlap, so the smaller one stands.
+    return _bounded(
+        [
+            Clause(min(one.region, other.region, key=_area), term)
+            for one in first
+            for other in second
+            if (term := both(one.term, other.term)) is not None
+        ]
+    )
+
+
+def hull(clauses: Sequence[Clause]) -> Clause:
+    """One small clause that holds them all."""
+    regions = [clause.region for clause in clauses if clause.region is not None]
+    boxes = list(dict.fromkeys(box for region in regions for box in region))
+    terms = [dict(clause.term) for clause in clauses]
+    shared = {
+        attribute: reduce(Values.__or__, (term[attribute] for term in terms))
+        for attribute in terms[0]
+        if all(attribute in term for term in terms)
+    }
+    return Clause(
+        _few(boxes) if len(regions) == len(clauses) else None,
+        term_of({name: values for name, values in shared.items() if len(values.cuts) <= MAX_CUTS}),
+    )
+
+
+def by_region(clauses: Sequence[Clause]) -> dict[Region | None, tuple[Term, ...]]:
+    terms: dict[Region | None, list[Term]] = {}
+    for region, term in clauses:
+        terms.setdefault(region, []).append(term)
+    return {region: simplified(terms[region]) for region in terms}
+
+
+def _bounded(clauses: list[Clause]) -> list[Clause]:
+    # Halves first, so that a long list of alternatives is never compared pair by pair.
+    if len(clauses) > 2 * MAX_CLAUSES:
+        middle = len(clauses) // 2
+        clauses = _bounded(clauses[:middle]) + _bounded(clauses[middle:])
+    fewer = [Clause(region, term) for region, terms in by_region(clauses).items() for term in terms]
+    return fewer if len(fewer) <= MAX_CLAUSES else [hull(fewer)]
+
+
+def _region_around(shape: shapely.Geometry) -> Region | None:
+    parts = shapely.get_parts(shape)
+    boxes = [Box(*row) for row in shapely.bounds(parts).tolist() if not math.isnan(row[0])]  # pyright: ignore[reportUnknownMemberType]
+    # Past the world's edge it could match features that are in no cell.
+    return _few(boxes) if all(box.within(WORLD) == box for box in boxes) else None
+
+
+def _few(boxes: Sequence[Box]) -> Region:
+    return tuple(boxes) if len(boxes) <= MAX_BOXES else (bounding(boxes),)
+
+
+def _area(region: Region | None) -> float:
+    return math.inf if region is None else sum(box.area for box in region)

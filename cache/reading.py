@@ -1,0 +1,89 @@
+"""What every way of ordering an answer shares: reading cells, and merging what comes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import trio
+from numpy.typing import NDArray
+
+from .boxes import Region
+from .cells import Cell, Positions
+from .features import Features, Indices, Mask
+from .query import Step
+from .source import Bundle, Source, Want
+
+MAX_BYTES_ON_THE_LOOP = 2 << 20  # more than this is tested and ordered in a thread
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """Distinct features, with where each came from and its position in the answer's order."""
+
+    features: Features
+    origins: NDArray[np.int8]
+    positions: Positions
+
+    @classmethod
+    def merged(cls, bundles: Sequence[Bundle]) -> "Run":
+        """The newest copy of each feature, with no position yet."""
+        features = Features.joined([bundle.features for bundle in bundles])
+        origins = np.repeat(
+            np.array([bundle.origin for bundle in bundles], dtype=np.int8),
+            [len(bundle.features) for bundle in bundles],
+        )
+        run = cls(features, origins, np.zeros(len(features), dtype=np.int64))
+        return run.take(features.newest()) if len(bundles) > 1 else run
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def take(self, indices: Indices) -> "Run":
+        return Run(self.features.take(indices), self.origins[indices], self.positions[indices])
+
+    def where(self, mask: Mask) -> "Run":
+        return self if mask.all() else self.take(np.flatnonzero(mask))
+
+
+class Order(Protocol):
+    """Gives an answer in runs, by ascending position and then key, each feature once."""
+
+    @property
+    def finished(self) -> bool: ...
+
+    async def next_run(self) -> Run: ...
+
+    def floor_of(self, position: int) -> int:
+        """Where to start again so as to get all that follows this position of the last run."""
+        ...
+
+
+class Reader:
+    """Reads cells for one part of a query, and notes where their features came from."""
+
+    def __init__(self, source: Source, template: Want, most: int) -> None:
+        self._source = source
+        self._template = template
+        self.most = most
+        self.steps: list[Step] = []
+
+    async def read(
+        self, ground: Sequence[Cell], window: Region | None, *, divisible: bool = True
+    ) -> list[Bundle]:
+        """May raise `Crowded` for more than `most`, unless the ground is not `divisible`."""
+        most = self.most if divisible else None
+        want = replace(self._template, cells=tuple(ground), window=window, clip=True, most=most)
+        bundles = await self._source.read(want)
+        for bundle in bundles:
+            origin, peer = bundle.origin, bundle.peer
+            fetches = [Step(origin, peer, each, each.features) for each in bundle.requests]
+            self.steps += fetches or [Step(origin, peer, None, len(bundle.features))]
+        return bundles
+
+
+async def digested(bundles: Sequence[Bundle], work: Callable[[Run], Run]) -> Run:
+    """Merge the bundles and work on them, off the trio loop if that would hold up heartbeats."""
+    if sum(int(bundle.features.sizes.sum()) for bundle in bundles) > MAX_BYTES_ON_THE_LOOP:
+        return await trio.to_thread.run_sync(lambda: work(Run.merged(bundles)))
+    return work(Run.merged(bundles))
