@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from ..features import Mask, Objects
 from .operators import Family
-from .scalars import MAX_EXACT_FLOAT
 from .times import DATE_CHARACTERS, microseconds_of
 
 MAX_KEPT_DECODERS = 256
+MAX_EXACT_FLOAT = 2**53
 
 
 class Column(NamedTuple):
@@ -79,7 +79,7 @@ def column_of(values: Sequence[Any], family: Family) -> Column:
             flags, known = _only(values, False, bool)
             return Column(flags.astype(bool), known)
         case "array":
-            sets = [_set_of(value) if type(value) is list else None for value in values]
+            sets = [_set_of(value) for value in values]
             return _only(sets, frozenset[Hashable](), frozenset)
         case _:
             return time_column(values, is_date=False)
@@ -112,9 +112,11 @@ def _numbers(column: Column) -> Column:
     return Column(floats, column.known) if (np.abs(floats) < MAX_EXACT_FLOAT).all() else column
 
 
-def _set_of(elements: list[Any]) -> frozenset[Hashable]:
+def _set_of(value: object) -> frozenset[Hashable] | None:
+    if not isinstance(value, list):
+        return None
     # Python holds True and 1 to be equal, and cannot hash lists and objects.
     return frozenset(
-        (msgspec.json.encode(each, order="sorted"),) if type(each) in (bool, list, dict) else each
-        for each in elements
+        (json.dumps(each, sort_keys=True),) if type(each) in (bool, list, dict) else each
+        for each in cast(list[Any], value)
     )

@@ -5,6 +5,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import shapely
 
 from ..features import Features, Mask
 from .columns import Column, column_of, decode_properties, time_column
@@ -166,7 +167,7 @@ class _Block:
             case OwnGeometry():
                 return has_geometry(self._features)
             case Shape(geometry):
-                return np.array([not geometry.is_empty])
+                return np.array([shapely.count_coordinates(geometry) > 0])
             case Interval():
                 return self._span(expression)[1]
             case _:
@@ -205,4 +206,8 @@ def _mapped(function: Callable[..., object], operands: Sequence[Column], family:
 
 def _like(texts: Column, patterns: Column) -> Column:
     tests = {pattern: like_expression(pattern).fullmatch for pattern in set(patterns.values)}
-    return _mapped(lambda text, pattern: bool(tests[pattern](text)), [texts, patterns], "boolean")
+
+    def fits(text: str, pattern: str) -> bool:
+        return tests[pattern](text) is not None
+
+    return _mapped(fits, [texts, patterns], "boolean")

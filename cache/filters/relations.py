@@ -1,5 +1,6 @@
 """How geometries relate to each other, and how stretches of time do."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -71,10 +72,11 @@ def in_space(operator: str, first: Expression, second: Expression, features: Fea
         return _tested(operator, objects([first.geometry]), objects([second.geometry]))
 
     values, known = np.zeros(len(features), dtype=bool), has_geometry(features)
-    near = np.flatnonzero(envelopes_meet(features.envelopes, [Box(*first.geometry.bounds)]))
+    envelope = Box(*shapely.bounds(first.geometry))  # pyright: ignore[reportUnknownMemberType]
+    near = np.flatnonzero(envelopes_meet(features.envelopes, [envelope]))
     if len(near):
         # A prepared geometry builds its index as it is used, so threads must not share one.
-        shape = shapely.from_wkb(first.geometry.wkb)
+        shape = copy.copy(first.geometry)
         shapely.prepare(shape)
         shapes = np.full(len(near), shape, dtype=object)
         values[near], known[near] = _tested(operator, shapes, features.take(near).geometries())

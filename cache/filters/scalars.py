@@ -9,7 +9,6 @@ Number = int | float
 
 NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 MAX_NUMBER = sys.float_info.max
-MAX_EXACT_FLOAT = 2**53
 
 # Japanese voicing marks make another syllable, so the standard asks that they stay.
 _KEPT_MARKS = "\u3099\u309a"
@@ -30,14 +29,15 @@ def number_of(text: str) -> Number:
 def calculate(operator: str, left: Number, right: Number) -> Number | None:
     """Exact on whole numbers; `None` where there is no finite, real result."""
     try:
-        result = _result(operator, _whole_if_exact(left), _whole_if_exact(right))
+        result = _result(operator, _narrowed(left), _narrowed(right))
     except (ArithmeticError, ValueError):
         return None
     return result if abs(result) <= MAX_NUMBER else None
 
 
-def _whole_if_exact(number: Number) -> Number:
-    return int(number) if abs(number) <= MAX_EXACT_FLOAT and number % 1 == 0 else number
+def _narrowed(number: Number) -> Number:
+    """JSON does not tell 2 from 2.0, so no result may."""
+    return int(number) if number % 1 == 0 else number
 
 
 def _result(operator: str, left: Number, right: Number) -> Number:

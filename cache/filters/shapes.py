@@ -15,7 +15,7 @@ def box_shape(numbers: list[float]) -> shapely.Geometry:
         raise RequestError("A BBOX is four numbers; write it as BBOX(WEST, SOUTH, EAST, NORTH).")
     upper = len(numbers) // 2
     box = Box(*numbers[:2], *numbers[upper : upper + 2])
-    region = region_of(box)
+    region = region_of(box)  # which also refuses a south above the north
     # Cut off at the world's edge, a larger box would no longer contain a point on that edge.
     if box.west <= box.east:
         return box.shape()
@@ -43,7 +43,8 @@ def geojson_shape(member: dict[str, Any]) -> shapely.Geometry:
     if "crs" in member:
         raise RequestError("A geometry in the filter has a crs; give it in WGS84, without one.")
     try:
-        shape = shapely.force_2d(shapely.from_geojson(json.dumps(member, allow_nan=False)))
+        shape = shapely.from_geojson(json.dumps(member, allow_nan=False))
+        shape = shapely.force_2d(shape)  # pyright: ignore[reportUnknownMemberType]
         if not shape.is_empty and not math.isfinite(shape.envelope.area):
             raise ValueError("its coordinates are too large")
         return shape if shape.is_valid else shapely.make_valid(shape, method="structure")
