@@ -39,6 +39,7 @@ CONFORMANCE_CLASSES = tuple(
             "basic-spatial-functions-plus",
             "spatial-functions",
             "temporal-functions",
+            "array-functions",
             "property-property",
             "arithmetic",
         ),

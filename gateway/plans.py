@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from ..cache.descriptions import Description
+from ..cache.errors import RequestError
 from ..cache.filters.selecting import FLOAT_SLACK, filter_for
 from ..cache.filters.writing import write_text
 from ..cache.query import Part, Step
@@ -23,7 +24,7 @@ def plan_document(parts: Iterable[Part]) -> list[dict[str, object]]:
 def _step(step: Step) -> dict[str, object]:
     request = None
     if step.request is not None:
-        box, description = step.request
+        box, description = step.request.box, step.request.description
         request = {
             "bbox": None if box is None else list(box),
             "filter": _selection(description, slack=FLOAT_SLACK),
@@ -39,4 +40,7 @@ def _step(step: Step) -> dict[str, object]:
 
 def _selection(description: Description, *, slack: float) -> str | None:
     expression = filter_for(description, slack=slack)
-    return None if expression is None else write_text(expression)
+    try:
+        return None if expression is None else write_text(expression)
+    except ValueError as error:
+        raise RequestError(f"{error}, so the plan cannot be shown; leave explain out.") from None

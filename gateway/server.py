@@ -10,6 +10,7 @@ import logging
 import socket
 from collections.abc import AsyncGenerator
 from contextlib import asynccontextmanager, closing, suppress
+from http import HTTPStatus
 from typing import Any, cast
 
 import trio
@@ -20,13 +21,22 @@ from hypercorn.trio.worker_context import WorkerContext
 from starlette.types import ASGIApp
 
 from ..cache.errors import ParcelmeshError
+from ..cache.filters.limits import MAX_CHARACTERS
 from .replies import error_reply
 
 MAX_CONNECTIONS = 256
+# The longest filter, at four percent-encoded bytes a character, and room for all the rest.
+MAX_HEAD_BYTES = 12 * MAX_CHARACTERS + 100_000
 MAX_IDLE_SECONDS = 30  # between requests, and to finish a request's headers
 MAX_STALL_SECONDS = 60  # for a client to make room for more of its reply
 ACCEPT_RETRY_SECONDS = 0.1
 REFUSAL_SECONDS = 1
+
+_TOO_MANY = f"The gateway has {MAX_CONNECTIONS} connections open; close some and try again."
+_TOO_LONG = (
+    f"The request is longer than {MAX_HEAD_BYTES:,} bytes; "
+    f"shorten it, and keep a filter within {MAX_CHARACTERS:,} characters."
+)
 
 logger = logging.getLogger(__name__)
 
@@ -71,6 +81,7 @@ class _Server:
         self._config.errorlog = logger
         self._config.include_server_header = False
         self._config.keep_alive_timeout = MAX_IDLE_SECONDS
+        self._config.h11_max_incomplete_size = MAX_HEAD_BYTES
         self._connections = 0
 
     async def accept_forever(self, listener: trio.SocketListener) -> None:
@@ -89,7 +100,7 @@ class _Server:
         try:
             with closing(stream.socket):
                 if self._connections > MAX_CONNECTIONS:
-                    await _refuse(stream)
+                    await _refuse(stream, HTTPStatus.SERVICE_UNAVAILABLE, _TOO_MANY)
                 else:
                     await self._speak_http(stream)
         except Exception:
@@ -111,11 +122,10 @@ async def _close_when_cancelled(stream: trio.SocketStream) -> None:
         await trio.sleep_forever()
 
 
-async def _refuse(stream: trio.SocketStream) -> None:
-    sentence = f"The gateway has {MAX_CONNECTIONS} connections open; close some and try again."
-    body = bytes(error_reply(503, sentence).body)
+async def _refuse(stream: trio.SocketStream, status: HTTPStatus, sentence: str) -> None:
+    body = bytes(error_reply(status, sentence).body)
     head = (
-        "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\n"
+        f"HTTP/1.1 {status.value} {status.phrase}\r\nContent-Type: application/json\r\n"
         f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
     )
     with trio.move_on_after(REFUSAL_SECONDS), suppress(trio.BrokenResourceError):
@@ -146,6 +156,10 @@ class _ClientStream:
         return b""
 
     async def send_all(self, data: bytes) -> None:
+        if data.startswith(b"HTTP/1.1 431 "):  # Hypercorn's own refusal gives no reason
+            await _refuse(self._stream, HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, _TOO_LONG)
+            self._connection.cancel()
+            return
         unsent = memoryview(data)
         try:
             while unsent:

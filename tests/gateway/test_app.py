@@ -9,12 +9,16 @@ import shapely
 import shapely.geometry
 
 from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.descriptions import EVERYTHING
 from parcelmesh.cache.errors import BackendError, BackendTimeoutError, UnavailableError
 from parcelmesh.cache.features import Features
 from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.layers import Layer
-from parcelmesh.cache.query import Origins, Page
+from parcelmesh.cache.query import Origins, Page, Part, Step
+from parcelmesh.cache.schema import Schema
+from parcelmesh.cache.source import Origin
 from parcelmesh.cache.sources.backend import Backend
+from parcelmesh.cache.sources.service import Fetched
 from parcelmesh.gateway.app import create_app
 from parcelmesh.gateway.parameters import ITEMS_PARAMETERS, parse_parameters
 from parcelmesh.gateway.replies import page_cache_status
@@ -47,10 +51,13 @@ class ListService:
         odd = {name: Layer(name) for name in ODD_NAMES}
         return {"paths": Layer("paths", "Paths", extent=Box(10, 50, 11, 51)), **odd}
 
-    async def fetch(self, layer, box, most):
+    async def schema(self, layer):
+        return Schema({})
+
+    async def fetch(self, layer, box, most, description):
         if self.failure:
             raise self.failure
-        return self.features
+        return Fetched(self.features)
 
     async def fetch_unplaced(self, layer):
         return Features.empty()
@@ -125,7 +132,7 @@ async def test_api_gives_the_page_size_where_qgis_and_gdal_look(client):
 
 async def test_every_path_in_the_api_answers(client):
     paths = (await client.get("/api")).json()["paths"]
-    assert len(paths) == 4 + 3 * (1 + len(ODD_NAMES))
+    assert len(paths) == 4 + 5 * (1 + len(ODD_NAMES))
     for path in paths:
         assert (await client.head(path.format(featureId="way%2F7"))).status_code == 200, path
 
@@ -177,11 +184,12 @@ async def test_one_feature(client):
         (f"{ITEMS}?limit=1&limit=2", 400, "repeated"),
         (f"{ITEMS}?cursor=nonsense", 400, "cursor"),
         (f"{ITEMS}?f=html", 400, "f=json"),
-        (f"{ITEMS}?datetime=2020-01-01", 400, "'datetime' is not supported"),
-        (f"{ITEMS}?filter=levels>3", 400, "'filter' is not supported"),
+        (f"{ITEMS}?sortby=name", 400, "'sortby' is not supported"),
         ("/collections?bbox=1,2,3,4", 400, "'bbox' is not supported"),
         ("/collections/lakes", 404, "paths"),
         ("/collections/lakes/items", 404, "paths"),
+        ("/collections/lakes/items?depth=3", 404, "paths"),
+        ("/collections/lakes/queryables", 404, "paths"),
         ("/collections/%FF/items/1", 404, "paths"),
         (f"{ITEMS}/node%2F1", 404, "no feature 'node/1'"),
         ("/status", 404, "not a peer"),
@@ -198,7 +206,7 @@ async def test_wrong_request_gets_a_sentence(client, url, status, cause):
     ("text", "limit"), [("10000", 10000), ("10001", 10000), ("9" * 5000, 10000), ("0" * 9 + "7", 7)]
 )
 def test_limit_is_clamped(text, limit):
-    assert parse_parameters([("limit", text)], ITEMS_PARAMETERS) == {"limit": limit}
+    assert parse_parameters([("limit", text)], ITEMS_PARAMETERS) == ({"limit": limit}, {})
 
 
 @pytest.mark.parametrize(
@@ -238,14 +246,15 @@ async def test_status_is_asked_for_on_each_request():
 
 
 @pytest.mark.parametrize(
-    ("origins", "used_peers", "used_backend", "header"),
+    ("origins", "used", "header"),
     [
-        (Origins(local=1), False, False, "parcelmesh; hit; detail=local"),
-        (Origins(local=1), True, False, "parcelmesh; hit; detail=peers"),
-        (Origins(peers=1), True, True, "parcelmesh; fwd=partial"),
-        (Origins(), True, True, "parcelmesh; fwd=miss"),
+        (Origins(local=1), [Origin.LOCAL], "parcelmesh; hit; detail=local"),
+        (Origins(local=1), [Origin.LOCAL, Origin.PEERS], "parcelmesh; hit; detail=peers"),
+        (Origins(peers=1), [Origin.PEERS, Origin.BACKEND], "parcelmesh; fwd=partial"),
+        (Origins(), [Origin.PEERS, Origin.BACKEND], "parcelmesh; fwd=miss"),
     ],
 )
-def test_cache_status(origins, used_peers, used_backend, header):
-    page = Page(Features.empty(), origins, used_backend, used_peers, matched=None, cursor=None)
+def test_cache_status(origins, used, header):
+    part = Part(None, EVERYTHING, [Step(origin, None, None, 0) for origin in used])
+    page = Page(Features.empty(), origins, [part], matched=None, cursor=None)
     assert page_cache_status(page) == header
