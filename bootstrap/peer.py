@@ -29,6 +29,7 @@ from ..overlay.transport.tls import open_tls_transport
 from . import founding, memory
 from .authority import tls_contexts
 from .claims import listen_from, require_free
+from .declarations import Declarations
 from .failures import ungrouped
 from .invite import Invite
 from .mdns import Mdns, open_mdns
@@ -72,11 +73,16 @@ class Peer:
 
 @contextlib.asynccontextmanager
 async def start_overlay(
-    source: str, settings: Settings, *, topology: str | None = None, name: str | None = None
+    source: str,
+    settings: Settings,
+    *,
+    topology: str | None = None,
+    name: str | None = None,
+    declarations: Declarations | None = None,
 ) -> AsyncGenerator[Peer]:
     """Found an overlay in front of a URL or a file, or return to the one founded on it before.
 
-    Members cannot change topology, so asking for another one founds a new overlay.
+    Members cannot change topology or declarations, so asking for others founds a new overlay.
     """
     source = source.strip() if is_url(source) else os.path.abspath(source)  # noqa: ASYNC240, PTH100
     topology = topology and topology_named(topology).name
@@ -86,12 +92,19 @@ async def start_overlay(
             wiring = _Wiring(stack, settings, lambda saved: saved.source == source)
             backend = await wiring.open_backend(source)
             await backend.layers()
+            declared = await declarations.checked(backend) if declarations else {}
             known = memory.recall_overlay(wiring.folder)
-            if known and known.source == source and topology in (None, known.charter.topology):
+            if (
+                known
+                and known.source == source
+                and topology in (None, known.charter.topology)
+                and declared in ({}, known.charter.declared)
+            ):
                 invite, charter = known.invite, known.charter
             else:
                 known, invite = None, Invite.generate()
                 charter = await founding.draw_charter(source, backend, topology or DEFAULT_TOPOLOGY)
+                charter = msgspec.structs.replace(charter, declared=declared)
             if name is not None:
                 charter = msgspec.structs.replace(charter, name=name)
             if settings.max_age_seconds is not None:

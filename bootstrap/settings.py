@@ -1,9 +1,11 @@
 """How one peer runs, and reading such settings from text."""
 
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypedDict
 
 from ..cache.errors import RequestError
 
@@ -17,6 +19,8 @@ MAX_NAME_BYTES = 63
 MIN_MEMORY_BYTES = 1000
 DEFAULT_MAX_AGE_SECONDS = 3600.0
 DEFAULT_TOPOLOGY = "can"
+DEFAULT_MEMORY = "512MB"
+DEFAULT_REPLACEMENT = "lru"
 
 _BYTES_PER_UNIT = {"": 1, "b": 1} | {
     prefix + suffix: base**power
@@ -42,7 +46,7 @@ class Settings:
     """Addresses at which to look for members, besides mDNS."""
     mdns: bool = True
     memory_bytes: int = 512_000_000
-    replacement: str = "lru"
+    replacement: str = DEFAULT_REPLACEMENT
     max_age_seconds: float | None = None
     """A founder sets the overlay's; a joiner with `None` follows that."""
     local_copies: bool = True
@@ -50,11 +54,62 @@ class Settings:
     def __post_init__(self) -> None:
         if self.name is not None:
             check_name(self.name)
+        if self.port is not None:
+            check_port(self.port)
         if self.memory_bytes < MIN_MEMORY_BYTES:
             raise RequestError(
                 f"A cache of {self.memory_bytes} bytes holds nothing; "
                 "give the size with a unit, such as 512MB."
             )
+
+
+class Options(TypedDict, total=False):
+    """Settings as people give them, in flags or in keywords."""
+
+    state: str | os.PathLike[str] | None
+    name: str | None
+    host: str
+    port: int | None
+    listen: str | None
+    peers: str | Sequence[str]
+    mdns: bool
+    memory: str | int
+    max_age: str | float | None
+    replacement: str
+    local_copies: bool
+
+
+def settings_from(options: Options) -> Settings:
+    known = Options.__annotations__
+    for name in options:
+        if name not in known:
+            raise TypeError(f"There is no option {name!r}; use any of: {', '.join(known)}.")
+    state, listen, max_age = options.get("state"), options.get("listen"), options.get("max_age")
+    listen_host, listen_port = (ALL_INTERFACES, None) if listen is None else parse_address(listen)
+    return Settings(
+        state=None if state is None else Path(state),
+        name=options.get("name"),
+        host=options.get("host", LOOPBACK),
+        port=options.get("port"),
+        listen_host=listen_host,
+        listen_port=listen_port,
+        peers=tuple(map(parse_address, listed(options.get("peers", ())))),
+        mdns=options.get("mdns", True),
+        memory_bytes=parse_size(str(options.get("memory", DEFAULT_MEMORY))),
+        replacement=options.get("replacement", DEFAULT_REPLACEMENT),
+        max_age_seconds=None if max_age is None else parse_duration(str(max_age)),
+        local_copies=options.get("local_copies", True),
+    )
+
+
+def listed(texts: str | Sequence[str]) -> Sequence[str]:
+    return [texts] if isinstance(texts, str) else texts
+
+
+def check_port(port: int) -> int:
+    if not 0 <= port <= MAX_PORT:
+        raise RequestError(f"There is no port {port}; give one from 0 to {MAX_PORT}.")
+    return port
 
 
 def check_name(name: str) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ..bootstrap import settings
-from ..bootstrap.settings import Settings, parse_address, parse_duration, parse_size
+from ..bootstrap.settings import Options, Settings
 
 _PEERS = "Reaching other peers"
 _CACHE = "Cache"
@@ -15,6 +15,14 @@ _CACHE = "Cache"
 
 def port_option(description: str) -> Any:
     return Option(metavar="PORT", min=0, max=settings.MAX_PORT, help=description)
+
+
+def declaration(metavar: str, description: str) -> Any:
+    return Option(metavar=metavar, help=description, rich_help_panel="Declarations, repeatable")
+
+
+def condition(metavar: str, description: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=description, rich_help_panel="Conditions")
 
 
 Topology = Annotated[
@@ -69,8 +77,9 @@ MaxAge = Annotated[
 Replacement = Annotated[
     str,
     Option(
-        metavar="lru|focused",
-        help="Evict what was used least recently, or what lies far from the peer's focus.",
+        metavar="lru|focused|movement",
+        help="Evict what was used least recently, what lies far from the peer's focus, "
+        "or what its user has left behind.",
         rich_help_panel=_CACHE,
     ),
 ]
@@ -84,19 +93,18 @@ UntilEof = Annotated[bool, Option("--until-eof", hidden=True)]
 
 def settings_from(given: Mapping[str, Any]) -> Settings:
     """Read the flags that `start` and `join` share, by their parameter names."""
-    listen, max_age = given["listen"], given["max_age"]
-    host, port = (settings.ALL_INTERFACES, None) if listen is None else parse_address(listen)
-    return Settings(
-        state=given["state"],
-        name=given["name"],
-        host=given["host"],
-        port=given["port"],
-        listen_host=host,
-        listen_port=port,
-        peers=tuple(map(parse_address, given["peer"] or ())),
-        mdns=not given["no_mdns"],
-        memory_bytes=parse_size(given["memory"]),
-        replacement=given["replacement"],
-        max_age_seconds=None if max_age is None else parse_duration(max_age),
-        local_copies=not given["no_local_copies"],
+    return settings.settings_from(
+        Options(
+            state=given["state"],
+            name=given["name"],
+            host=given["host"],
+            port=given["port"],
+            listen=given["listen"],
+            peers=given["peer"] or (),
+            mdns=not given["no_mdns"],
+            memory=given["memory"],
+            replacement=given["replacement"],
+            max_age=given["max_age"],
+            local_copies=not given["no_local_copies"],
+        )
     )

@@ -46,6 +46,18 @@ def start(
         str | None,
         Option(metavar="TEXT", help="What 'discover' shows. Default: the source's host or name."),
     ] = None,
+    types: Annotated[
+        list[str] | None,
+        flags.declaration("[LAYER:]PATH", "The properties that hold the type: 'kind > type'."),
+    ] = None,
+    subtypes: Annotated[
+        list[str] | None,
+        flags.declaration("[LAYER:]TYPE=LIST", "The subtypes of one type: amenity=cafe,bar."),
+    ] = None,
+    time: Annotated[
+        list[str] | None,
+        flags.declaration("[LAYER:]START[,END]", "The properties that --datetime tests."),
+    ] = None,
     state: flags.State = None,
     name: flags.Name = None,
     port: flags.Port = None,
@@ -53,9 +65,9 @@ def start(
     peer: flags.Peers = None,
     listen: flags.Listen = None,
     no_mdns: flags.NoMdns = False,
-    memory: flags.Memory = "512MB",
+    memory: flags.Memory = settings.DEFAULT_MEMORY,
     max_age: flags.MaxAge = None,
-    replacement: flags.Replacement = "lru",
+    replacement: flags.Replacement = settings.DEFAULT_REPLACEMENT,
     no_local_copies: flags.NoLocalCopies = False,
     until_eof: flags.UntilEof = False,
 ) -> None:
@@ -64,9 +76,15 @@ def start(
     Started again with the same source, it keeps the invite and finds its overlay again.
     """
     chosen = flags.settings_from(locals())
-    from . import serving
+    from ..bootstrap.declarations import Declarations
+    from ..bootstrap.peer import start_overlay
+    from .serving import serve
 
-    serving.start(source, topology, overlay_name, chosen, until_eof=until_eof)
+    declarations = Declarations(types or (), subtypes or (), time or ())
+    opening = start_overlay(
+        source, chosen, topology=topology, name=overlay_name, declarations=declarations
+    )
+    serve(opening, until_eof=until_eof)
 
 
 @app.command()
@@ -82,17 +100,18 @@ def join(
     peer: flags.Peers = None,
     listen: flags.Listen = None,
     no_mdns: flags.NoMdns = False,
-    memory: flags.Memory = "512MB",
+    memory: flags.Memory = settings.DEFAULT_MEMORY,
     max_age: flags.MaxAge = None,
-    replacement: flags.Replacement = "lru",
+    replacement: flags.Replacement = settings.DEFAULT_REPLACEMENT,
     no_local_copies: flags.NoLocalCopies = False,
     until_eof: flags.UntilEof = False,
 ) -> None:
     """Join an overlay, found by mDNS or at the address of one of its peers."""
     chosen = flags.settings_from(locals())
-    from . import serving
+    from ..bootstrap.peer import join_overlay
+    from .serving import serve
 
-    serving.join(" ".join(invite) if invite else None, chosen, until_eof=until_eof)
+    serve(join_overlay(" ".join(invite) if invite else None, chosen), until_eof=until_eof)
 
 
 @app.command()
@@ -103,7 +122,7 @@ def invite(
     ] = None,
 ) -> None:
     """Print the invite, and nothing else."""
-    from .local_peer import saved_invite
+    from ..bootstrap.local_peer import saved_invite
 
     print(saved_invite(state))
 
@@ -122,19 +141,69 @@ def discover(
 def query(
     layer: Annotated[str, Argument(help="A layer of the back-end.")],
     bbox: Annotated[
-        str | None,
-        Option(metavar="W,S,E,N", help="Longitudes and latitudes. Default: the whole layer."),
+        str | None, flags.condition("W,S,E,N", "Longitudes and latitudes. Default: anywhere.")
     ] = None,
     cql2: Annotated[
-        str | None, Option("--filter", metavar="CQL2", help="Passed to the peer as 'filter'.")
+        str | None, flags.condition("CQL2", "Text or JSON: 'levels > 5'.", "--filter")
     ] = None,
+    datetime: Annotated[
+        str | None, flags.condition("TIME[/TIME]", "An instant or an interval; '..' is open.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, flags.condition("NAME=VALUE", "A property's value. May be repeated.")
+    ] = None,
+    types: Annotated[
+        str | None, flags.condition("TYPE,...", "Any of these types, or of their subtypes.")
+    ] = None,
+    near: Annotated[
+        str | None, flags.condition("LON,LAT", "Nearest first. Needs -k, --radius or both.")
+    ] = None,
+    k: Annotated[str | None, flags.condition("N", "The N nearest.", "-k", "--k")] = None,
+    radius: Annotated[str | None, flags.condition("METRES", "No further than this.")] = None,
+    feature_id: Annotated[
+        str | None, flags.condition("ID", "One feature. Takes no other condition.", "--id")
+    ] = None,
+    properties: Annotated[
+        str | None, Option(metavar="NAME,...", help="The columns to give. Default: all.")
+    ] = None,
+    limit: Annotated[int | None, Option(metavar="N", help="Stop after N features.")] = None,
+    form: Annotated[
+        str | None,
+        Option(
+            "--format",
+            metavar="geojson|table|csv|gpkg",
+            help="Default: what the name of --output shows, or else geojson.",
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="Replaced once the answer is whole."),
+    ] = None,
+    explain: Annotated[
+        bool, Option("--explain", help="Show on standard error where the features came from.")
+    ] = False,
     port: flags.AskedPort = None,
 ) -> None:
-    """Write the features in a box to standard output, as GeoJSON."""
-    from .local_peer import find_gateway
-    from .query import write_features
+    """Write the features that meet every condition, by default as GeoJSON on standard output."""
+    from ..bootstrap.pages import Question
+    from .query import parse_where, run_query
 
-    write_features(find_gateway(port), layer, bbox, cql2, sys.stdout.buffer)
+    question = Question(
+        layer=layer,
+        id=feature_id,
+        bbox=bbox,
+        filter=cql2,
+        datetime=datetime,
+        where=tuple(map(parse_where, where or ())),
+        types=types,
+        properties=properties,
+        near=near,
+        k=k,
+        radius=radius,
+        limit=limit,
+        explain=explain,
+    )
+    run_query(question, port, form, output)
 
 
 @app.command()
@@ -143,7 +212,7 @@ def status(
     port: flags.AskedPort = None,
 ) -> None:
     """Show the overlay as the peer on this machine sees it."""
-    from .local_peer import find_gateway
+    from ..bootstrap.local_peer import find_gateway
     from .status import show_status
 
     show_status(find_gateway(port), as_json=as_json)

@@ -1,26 +1,17 @@
 """`start` and `join`."""
 
+from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 
 from ..bootstrap.memory import Overlay
-from ..bootstrap.peer import Peer, join_overlay, start_overlay
-from ..bootstrap.settings import Settings
+from ..bootstrap.peer import Peer
+from ..cache.schema import Declared
 from ..cache.sources.opening import is_url
 from .running import Lifetime, run
 from .terminal import duration_text, show_facts, size_text
 
 
-def start(
-    source: str, topology: str | None, name: str | None, settings: Settings, *, until_eof: bool
-) -> None:
-    _serve(start_overlay(source, settings, topology=topology, name=name), until_eof)
-
-
-def join(invite: str | None, settings: Settings, *, until_eof: bool) -> None:
-    _serve(join_overlay(invite, settings), until_eof)
-
-
-def _serve(opening: AbstractAsyncContextManager[Peer], until_eof: bool) -> None:
+def serve(opening: AbstractAsyncContextManager[Peer], *, until_eof: bool) -> None:
     async def command(lifetime: Lifetime) -> None:
         async with opening as peer:
             _introduce(peer)
@@ -41,12 +32,28 @@ def _introduce(peer: Peer) -> None:
         "Peer address": "  ".join(map(str, peer.addresses)),
         "Overlay": f"{charter.name}, {charter.topology} topology, {company}",
         "Back-end": _backend_text(peer.overlay),
+        **_declared_facts(charter.declared),
         "Cache": f"{cache}, maximum age {duration_text(settings.max_age_seconds or 0)}",
         "State": str(settings.state),
     }
     by_address = f"--peer {peer.addresses[0]}"
     how = f"  (add {by_address} where mDNS is filtered)" if settings.mdns else f" {by_address}"
     show_facts(facts, f"Ctrl-C leaves. Others run: parcelmesh join {invite}{how}")
+
+
+def _declared_facts(declarations: Mapping[str, Declared]) -> dict[str, str]:
+    types: list[str] = []
+    times: list[str] = []
+    for layer, declared in declarations.items():
+        scope = f" in {layer}" if layer else ""
+        if hierarchy := declared.types:
+            groups = (f"{name}={','.join(below)}" for name, below in hierarchy.subtypes.items())
+            subtypes = f" ({'; '.join(groups)})" if hierarchy.subtypes else ""
+            types.append(" > ".join(hierarchy.path) + subtypes + scope)
+        if declared.time:
+            times.append(" to ".join(declared.time) + scope)
+    facts = {"Types": types, "Time": times}
+    return {label: "; ".join(texts) for label, texts in facts.items() if texts}
 
 
 def _backend_text(overlay: Overlay) -> str:

@@ -5,11 +5,9 @@ from typing import Any
 
 import msgspec
 
+from ..bootstrap.local_peer import STATUS_SECONDS, Gateway
 from ..cache.errors import ParcelmeshError
-from .local_peer import STATUS_SECONDS, Gateway
-from .terminal import show_facts, show_table, size_text
-
-ID_DIGITS_SHOWN = 6  # the last ones: every id begins alike
+from .terminal import ID_DIGITS_SHOWN, show_facts, show_table, size_text
 
 
 class _Peer(msgspec.Struct):

@@ -1,6 +1,14 @@
 """Printing. Names come from other people, so none is read as markup or as an escape code."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+ID_DIGITS_SHOWN = 6  # the last ones: every id begins alike
+
+
+class Branch(NamedTuple):
+    label: str
+    branches: Sequence["Branch"] = ()
 
 
 def printable(text: str) -> str:
@@ -24,6 +32,20 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     Console().print(table)
+
+
+def show_tree(root: Branch) -> None:
+    """On standard error, beside a command's real output."""
+    from rich.console import Console
+    from rich.text import Text
+    from rich.tree import Tree
+
+    def grown(branch: Branch) -> Tree:
+        tree = Tree(Text(printable(branch.label), overflow="fold"))
+        tree.children = list(map(grown, branch.branches))
+        return tree
+
+    Console(stderr=True).print(grown(root))
 
 
 def size_text(count: float) -> str:

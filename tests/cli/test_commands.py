@@ -1,18 +1,15 @@
 """Commands that run in the test's own process, against a peer in another thread."""
 
 import json
-import sys
 
 import pytest
-import trio
 
+from parcelmesh.bootstrap import pages
 from parcelmesh.bootstrap.invite import Invite
 from parcelmesh.bootstrap.peer import start_overlay
-from parcelmesh.bootstrap.state import HOME_VARIABLE, Membership, Running, default_folders
+from parcelmesh.bootstrap.state import Membership, Running, default_folders
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.eviction import REPLACEMENTS
-from parcelmesh.cli import query
-from parcelmesh.cli.main import main
 from parcelmesh.cli.terminal import show_table
 from parcelmesh.overlay.topologies.registry import TOPOLOGY_NAMES
 from support.local_peers import occupied_port, on_loopback, write_layer
@@ -23,41 +20,14 @@ QUIET = ["--no-mdns", "--listen", "127.0.0.1:0"]
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv(HOME_VARIABLE, str(tmp_path / "home"))
-    monkeypatch.setenv("COLUMNS", "200")
-
-    def run(*arguments, fails=False):
-        """What it printed; for a failure, its one sentence."""
-        monkeypatch.setattr(sys, "argv", ["parcelmesh", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        out, err = capsys.readouterr()
-        assert ended.value.code == int(fails), err
-        if not fails:
-            return out
-        (sentence,) = err.splitlines()
-        assert not out
-        assert ";" in sentence
-        return sentence
-
-    return run
-
-
-@pytest.fixture
 async def peer(tmp_path, command):
     settings = on_loopback(name="[bold]Ana[/]")
     async with start_overlay(write_layer(tmp_path, FEATURES), settings) as peer:
         yield peer
 
 
-@pytest.fixture
-def ask(peer, command):
-    return lambda *words, **options: trio.to_thread.run_sync(lambda: command(*words, **options))
-
-
 async def test_query_joins_the_pages_and_sums_their_origins(ask, monkeypatch):
-    monkeypatch.setattr(query, "PAGE_FEATURES", 20)
+    monkeypatch.setattr(pages, "PAGE_FEATURES", 20)
     expected = MemoryService(FEATURES).touching([Box(-8.68, 41.12, -8.62, 41.18)])
     answer = json.loads(await ask("query", LAYER, "--bbox", "-8.68,41.12,-8.62,41.18"))
     assert sorted(feature["id"] for feature in answer["features"]) == expected
@@ -95,6 +65,10 @@ def test_names_cannot_steer_the_terminal(capsys):
     [
         (["status"], "No peer runs"),
         (["query", LAYER], "No peer runs"),
+        (["query", LAYER, "--where", "open"], "NAME=VALUE"),
+        (["query", LAYER, "--format", "xls"], "gpkg"),
+        (["query", LAYER, "--format", "gpkg"], "--output"),
+        (["query", LAYER, "--output", "a.shp"], "--format"),
         (["invite"], "no invite"),
         (["join", *QUIET], "no overlay to rejoin"),
         (["join", "not", "an", "invite", *QUIET], "invite"),

@@ -37,6 +37,7 @@ def listens(port):
 
 def test_quick_commands_load_no_heavy_library():
     code = "import sys, parcelmesh.cli.main, parcelmesh.cli.status, parcelmesh.cli.query\n"
+    code += "parcelmesh.query, parcelmesh.ParcelmeshError\n"
     code += "print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "trio", "httpx2", "cryptography", "filelock"} & set(loaded)

@@ -8,12 +8,13 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from ..bootstrap.settings import LOOPBACK, gateway_url
-from ..bootstrap.state import Membership, Running, StateError, StateFolder, remembered_overlays
-from ..cache.errors import ParcelmeshError, error_for_status
+from ..cache.errors import ParcelmeshError, RequestError, error_for_status
+from .settings import LOOPBACK, check_port, gateway_url
+from .state import Membership, Running, StateError, StateFolder, remembered_overlays
 
 STATUS_SECONDS = 5.0
 MAX_REPLY_BYTES = 1 << 30
+TOO_LONG = (http.client.REQUEST_URI_TOO_LONG, http.client.REQUEST_HEADER_FIELDS_TOO_LARGE)
 
 _Reply = TypeVar("_Reply")
 
@@ -32,16 +33,24 @@ class Gateway:
 
     def get(self, target: str, kind: type[_Reply], timeout_seconds: float) -> _Reply:
         """The JSON at a path and query. A failure raises with the gateway's own sentence."""
+        return self.exchange(target, kind, timeout_seconds)[0]
+
+    def exchange(
+        self, target: str, kind: type[_Reply], timeout_seconds: float
+    ) -> tuple[_Reply, http.client.HTTPMessage]:
+        """As `get`, with the reply's headers."""
         connection = http.client.HTTPConnection(urlsplit(self.url).netloc, timeout=timeout_seconds)
         try:
             with contextlib.closing(connection):
                 connection.request("GET", target)
                 reply = connection.getresponse()
                 body = reply.read(MAX_REPLY_BYTES)
+            if reply.status in TOO_LONG:
+                raise RequestError("The query is too long for the gateway; shorten its filter.")
             if reply.status != http.client.OK:
                 failure = msgspec.json.decode(body, type=_Failure)
                 raise error_for_status(reply.status, failure.description)
-            return msgspec.json.decode(body, type=kind)
+            return msgspec.json.decode(body, type=kind), reply.headers
         except OSError as error:
             raise ParcelmeshError(
                 f"No peer answers at {self.url} ({error.strerror or error}); "
@@ -56,7 +65,7 @@ class Gateway:
 
 def find_gateway(port: int | None) -> Gateway:
     if port is not None:
-        return Gateway(gateway_url(LOOPBACK, port))
+        return Gateway(gateway_url(LOOPBACK, check_port(port)))
     for folder, _ in remembered_overlays():
         if gateway := _gateway_of(folder):
             return gateway

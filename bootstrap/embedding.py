@@ -1,0 +1,58 @@
+"""`parcelmesh.start` and `parcelmesh.join`: a peer inside the caller's trio program."""
+
+import contextlib
+import os
+from collections.abc import AsyncGenerator, Sequence
+from dataclasses import dataclass, field
+from typing import Unpack
+
+from . import peer as wiring
+from .declarations import Declarations
+from .settings import Options, listed, settings_from
+
+
+@dataclass(frozen=True, slots=True)
+class Peer:
+    """A running peer."""
+
+    url: str
+    """Its OGC API - Features gateway."""
+    port: int
+    """The gateway's, for `query`."""
+    address: str
+    """HOST:PORT, for the `peers` of those who join."""
+    invite: str = field(repr=False)
+
+
+@contextlib.asynccontextmanager
+async def start(
+    source: str | os.PathLike[str],
+    *,
+    topology: str | None = None,
+    overlay_name: str | None = None,
+    types: str | Sequence[str] = (),
+    subtypes: str | Sequence[str] = (),
+    time: str | Sequence[str] = (),
+    **options: Unpack[Options],
+) -> AsyncGenerator[Peer]:
+    """Found an overlay in front of a URL or a file, and serve until the block ends."""
+    async with wiring.start_overlay(
+        os.fspath(source),
+        settings_from(options),
+        topology=topology,
+        name=overlay_name,
+        declarations=Declarations(listed(types), listed(subtypes), listed(time)),
+    ) as peer:
+        yield _public(peer)
+
+
+@contextlib.asynccontextmanager
+async def join(invite: str | None = None, **options: Unpack[Options]) -> AsyncGenerator[Peer]:
+    """Join an overlay, or with no invite rejoin the last one, and serve until the block ends."""
+    async with wiring.join_overlay(invite, settings_from(options)) as peer:
+        yield _public(peer)
+
+
+def _public(peer: wiring.Peer) -> Peer:
+    port = int(peer.url.rpartition(":")[2])
+    return Peer(peer.url, port, str(peer.addresses[0]), str(peer.overlay.invite))
