@@ -16,7 +16,14 @@ import numpy as np
 import shapely
 
 from .boxes import WORLD, Point
-from .ellipsoid import Floats, distance_bounds, geodesics, ground_steps, max_lengths
+from .ellipsoid import (
+    Floats,
+    distance_bounds,
+    geodesics,
+    ground_steps,
+    max_lengths,
+    rough_distances,
+)
 from .features import Features, Indices, Mask, Objects, points_inside
 
 MAX_PIECE_DEGREES = 0.1
@@ -88,10 +95,25 @@ def _to_geometries(point: Point, geometries: Objects) -> Floats:
     lines = np.concatenate([parts[~areal], rings])
     owners = np.concatenate([owners[~areal], owners[areal][polygons]])
     vertices, chains = shapely.get_coordinates(lines, return_index=True)
-    pending = _Chains(vertices, chains, owners[chains])
+    pending = _near_stretches(best, point, _Chains(vertices, chains, owners[chains]))
     while len(pending.vertices):  # ends, because the pieces shrink
         pending = _improve(best, point, pending)
     return best
+
+
+def _near_stretches(best: Floats, point: Point, whole: _Chains) -> _Chains:
+    """Drop the vertices and edges that are plainly further off than another of their geometry."""
+    vertices, chains, owners = whole
+    lower, upper = rough_distances(point, vertices)
+    at_most = best.copy()
+    np.minimum.at(at_most, owners, upper)
+    at_most = at_most[owners] + TOLERANCE_METRES
+    at_least = (lower[:-1] + lower[1:] - max_lengths(vertices[:-1], vertices[1:])) / 2
+    edges = np.flatnonzero((chains[:-1] == chains[1:]) & (at_least <= at_most[:-1]))
+    kept, begins_chain = lower <= at_most, np.ones(len(vertices), dtype=bool)
+    kept[edges] = kept[edges + 1] = True
+    begins_chain[edges + 1] = False
+    return _Chains(vertices[kept], np.cumsum(begins_chain[kept]), owners[kept])
 
 
 def _improve(best: Floats, point: Point, pending: _Chains) -> _Chains:

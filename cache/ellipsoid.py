@@ -29,6 +29,22 @@ def geodesics(point: Point, others: Floats) -> tuple[Floats, Floats]:
     return np.atleast_1d(metres), np.radians(np.atleast_1d(bearings))
 
 
+def rough_distances(point: Point, others: Floats) -> tuple[Floats, Floats]:
+    """Lower and upper bounds on the metres to each row: far cheaper than geodesics, and close.
+
+    The lower is the chord. The upper is the arc over it, bent as tightly as a geodesic ever is.
+    """
+    longitudes, latitudes = np.radians(np.concatenate([[point], others])).T
+    sines = np.sin(latitudes)
+    normals = EQUATOR_RADIUS_METRES / np.sqrt(1 - ECCENTRICITY_SQUARED * sines**2)
+    from_axis, z = normals * np.cos(latitudes), normals * (1 - ECCENTRICITY_SQUARED) * sines
+    across = 4 * from_axis[0] * from_axis * np.sin((longitudes - longitudes[0]) / 2) ** 2
+    chords = np.sqrt(across + (from_axis - from_axis[0]) ** 2 + (z - z[0]) ** 2)[1:]
+    diameter = 2 * MIN_CURVATURE_RADIUS_METRES
+    arcs = diameter * np.arcsin(np.minimum(chords / diameter, 1.0))
+    return chords, np.where(chords < diameter / 2, arcs, MAX_DISTANCE_METRES)
+
+
 def ground_steps(places: Floats, steps: Floats) -> tuple[Floats, Floats]:
     """Steps in degrees as metres east and north, at the scale of the places where they start."""
     latitudes = np.radians(places[:, 1])

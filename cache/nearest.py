@@ -129,7 +129,7 @@ class NearestFirst:
                 return
             try:
                 await self._read(batch, window)
-                frontier.note_read()
+                frontier.note_read(batch)
             except Crowded as crowd:
                 frontier.put_back(batch, crowd)
 
