@@ -10,7 +10,7 @@ Where that cannot be shown, the box is halved. Where halving would separate noth
 resort is to walk by offset to the end. What is still unproven then is an error.
 """
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ from ..crowds import refuse_crowd
 from ..errors import BackendError, BackendTimeoutError
 from ..features import Features, envelopes_meet, points_inside
 from .identities import Identities
-from .paging import Pager, Tally
+from .paging import UNSELECTED, Page, Pager, Selection, Tally
 from .web import RefusedError
 
 PAGE_FEATURES = 10_000
@@ -34,11 +34,20 @@ MAX_BYTES_PER_FETCH = 2**30
 NOWHERE = Box(-179.0, -89.0, -179.0, -89.0)
 """A spot in Antarctica, to see what a server returns for every box."""
 
+Vet = Callable[[Page, Features], None]
+"""Sees each page that has features, in a thread, and raises to end the fetch."""
+
+
+class UnprovenError(BackendError):
+    """The server's pages cannot be shown to be a complete answer."""
+
 
 @dataclass(slots=True)
 class _Fetch:
     box: Box
     most: int | None
+    selection: Selection
+    vet: Vet | None
     pages: int = 0
     bytes: int = 0
 
@@ -55,8 +64,19 @@ class CheckedLayer:
         self._limits_probed = False
         self._pages_soundly = True
 
-    async def fetch(self, box: Box | None, most: int | None) -> Features:
-        fetch = _Fetch(box or WORLD, most)
+    @property
+    def keeps_ids(self) -> bool:
+        """Whether the ids seen so far are the server's own, and so the same for any columns."""
+        return not self._identities.derives
+
+    async def fetch(
+        self,
+        box: Box | None,
+        most: int | None,
+        selection: Selection = UNSELECTED,
+        vet: Vet | None = None,
+    ) -> Features:
+        fetch = _Fetch(box or WORLD, most, selection, vet)
         with self._deadline():
             return await (self._whole_layer(fetch) if box is None else self._cover(fetch))
 
@@ -141,8 +161,12 @@ class CheckedLayer:
                 f"{fetch.bytes // 2**20} MiB; ask for a smaller box."
             )
         padded = box and box.padded(PAD_DEGREES).within(WORLD)
-        page = await self._pager.page(padded, PAGE_FEATURES, tally.rows, tally.cursor)
+        page = await self._pager.page(
+            padded, PAGE_FEATURES, tally.rows, tally.cursor, fetch.selection
+        )
         features = await self._identities.index(page)
+        if fetch.vet and page.encoded:
+            await trio.to_thread.run_sync(fetch.vet, page, features)
         tally.add(page, features)
         fetch.pages += 1
         fetch.bytes += int(features.sizes.sum())
@@ -195,13 +219,13 @@ class CheckedLayer:
         found = len(np.unique(tally.features.keys))
         if tally.matched is not None and found < tally.matched:
             return self._short_of(tally.matched, found)
-        return BackendError(
+        return UnprovenError(
             f"The back-end stops at {found} features of {self._name!r} and gives no way to tell "
             "whether there are more; ask its publisher for true counts or working paging."
         )
 
     def _short_of(self, count: int, found: int) -> BackendError:
-        return BackendError(
+        return UnprovenError(
             f"The back-end counts {count} features of {self._name!r} but delivers only {found} "
             "different ones; try again if the layer is being edited, or tell its publisher."
         )

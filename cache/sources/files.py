@@ -119,7 +119,7 @@ def _schema_of(features: Features, declared: Schema) -> Schema:
     survey = Survey(features.encoded)
     types = survey.geometry_types
     return Schema(
-        survey.properties(declared.properties),
+        survey.properties(declared.properties, is_sample=False),
         geometry_name=declared.geometry_name,
         geometry_type=min(types) if len(types) == 1 else None,
     )

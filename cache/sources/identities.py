@@ -24,6 +24,8 @@ class Identities:
         self._layer = layer
         self._pager = pager
         self._renumbers: bool | None = None
+        self.derives = False
+        """Some ids were made from the features' content."""
 
     async def index(self, page: Page) -> Features:
         """The first call with any features must be for the first page of an answer."""
@@ -47,12 +49,15 @@ class Identities:
         return features.take(np.sort(np.delete(order, repeats)))
 
     def _index(self, encoded: Sequence[bytes]) -> Features:
+        ids = [] if self._renumbers else ids_of(encoded)
+        if self._renumbers or None in ids:
+            self.derives = True
         if self._renumbers:
             # A feature's links repeat its row number.
             return features_from([with_members(x, {"id": None, "links": None}) for x in encoded])
         features = features_from(encoded)
         # A suffix would not do here: in another box, one of the pair may come alone.
-        if _ids_changed(encoded, features):
+        if _ids_changed(ids, features):
             raise self._shared_id()
         return features
 
@@ -83,8 +88,8 @@ class Identities:
         )
 
 
-def _ids_changed(encoded: Sequence[bytes], features: Features) -> bool:
-    pairs = zip(ids_of(encoded), features.keys.tolist(), strict=True)
+def _ids_changed(ids: Sequence[object], features: Features) -> bool:
+    pairs = zip(ids, features.keys.tolist(), strict=True)
     return any(given is not None and key_of(given) != key for given, key in pairs)
 
 

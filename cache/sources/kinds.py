@@ -14,11 +14,7 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 _TIMESTAMP = re.compile(
     r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)?", re.ASCII
 )
-_WIDER: Mapping[Kind, tuple[Kind, ...]] = {
-    "integer": ("number",),
-    "date": ("string",),
-    "timestamp": ("string",),
-}
+_EXAMPLE = re.compile(r"[ -&(-\[\]-~]{1,100}")  # ASCII, without apostrophes or backslashes
 
 
 class _Geometry(msgspec.Struct, gc=False):
@@ -38,7 +34,7 @@ class Survey:
     """What some encoded features hold. Taking it blocks."""
 
     def __init__(self, encoded: Iterable[bytes]) -> None:
-        columns = defaultdict[str, list[object]](list)
+        self._columns = defaultdict[str, list[object]](list)
         self.geometry_types: set[str] = set()
         for text in encoded:
             try:
@@ -50,22 +46,38 @@ class Survey:
             properties: object = feature.properties
             if isinstance(properties, dict):
                 for name, value in cast(dict[str, object], properties).items():
-                    columns[name].append(value)
+                    self._columns[name].append(value)
         self.kinds: dict[str, Kind | None] = {
             name: _kind_of([value for value in values if value is not None])
-            for name, values in columns.items()
+            for name, values in self._columns.items()
         }
         """In order of appearance; `None` for a column that is only ever null."""
 
-    def bears_out(self, name: str, declared: Kind) -> bool:
-        """Whether every value seen in the column is of the declared kind."""
-        seen = self.kinds.get(name)
-        return seen in (None, declared) or declared in _WIDER.get(seen, ())
-
-    def properties(self, declared: Mapping[str, Kind]) -> dict[str, Kind]:
+    def properties(self, declared: Mapping[str, Kind], *, is_sample: bool) -> dict[str, Kind]:
         """Every column, seen or declared. Values count for more than a declaration."""
-        kinds: dict[str, Kind] = {name: kind or "any" for name, kind in self.kinds.items()}
-        return kinds | {name: kind for name, kind in declared.items() if self.bears_out(name, kind)}
+        kinds: dict[str, Kind] = {}
+        for name in self.kinds | dict(declared):
+            seen, claimed = self.kinds.get(name), declared.get(name)
+            if seen is None or claimed == "any":
+                kinds[name] = claimed or "any"
+            elif seen == "integer" and claimed != "integer" and (is_sample or claimed == "number"):
+                kinds[name] = "number"  # The next value may have a fraction.
+            else:
+                kinds[name] = seen
+        return kinds
+
+    def example_of(self, name: str) -> str | None:
+        """A text of the column that any server can be asked for; with letters if there is one."""
+        texts = [text for text in self._texts(name) if _EXAMPLE.fullmatch(text)]
+        return max(texts, key=lambda text: text.swapcase() != text, default=None)
+
+    def lacks_time_zone(self, name: str) -> bool:
+        """We read such times as UTC, and a server may read them as its own."""
+        is_timed = self.kinds.get(name) == "timestamp"
+        return is_timed and not all(datetime.fromisoformat(x).tzinfo for x in self._texts(name))
+
+    def _texts(self, name: str) -> list[str]:
+        return [value for value in self._columns.get(name, ()) if isinstance(value, str)]
 
 
 def _kind_of(values: Collection[object]) -> Kind | None:

@@ -1,7 +1,9 @@
 """OGC API - Features as a service."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, TypeVar
+from urllib.parse import urlencode
 
 import httpx2
 import msgspec
@@ -13,24 +15,31 @@ from ..boxes import Box
 from ..descriptions import EVERYTHING, Description
 from ..errors import BackendError
 from ..features import Features, key_of
+from ..filters.writing import write_text
 from ..geojson import features_from, without_non_numbers
 from ..layers import Layer, layer_named
 from ..schema import Schema
 from .completeness import CheckedLayer
 from .kinds import Survey
-from .ogc_discovery import GEOJSON, JSON, Link, below, discover, href_of
-from .paging import Page
+from .ogc_discovery import GEOJSON, JSON, Collection, Link, below, discover, href_of
+from .ogc_schema import Offer, read_columns, read_offers, schema_from
+from .paging import UNSELECTED, Page, Selection
+from .pushdown import Pushdown
 from .service import Fetched
 from .web import RefusedError, Reply, Site, shown, with_parameters, without_parameters
 
 PAGE_SIZES = (5000, 2000, 1000, 500, 200, 100, 50, 20, 10)
 """The limits to fall back on, in features, when a server refuses a larger one."""
+SAMPLE_FEATURES = 200
+MAX_SELECTION_BYTES = 3500
+"""In a URL. Gunicorn refuses a request line of over 4,094 bytes."""
 
 _ACCEPT = f"{GEOJSON}, {JSON};q=0.9"
 _TOO_MUCH = (400, 413, 422)
 _NO_SUCH_FEATURE = (400, 404, 410, 422)
 _VIEW_PARAMETERS = ("f", "limit", "offset", "startindex", "cursor", "bbox", "bbox-crs", "crs")
 """They describe the page that the user happened to copy the address from, not the service."""
+_SELECTING_PARAMETERS = ("filter", "filter-lang", "properties")
 
 T = TypeVar("T")
 
@@ -48,6 +57,10 @@ class OgcService:
         self._layers: dict[str, Layer] = {}
         self._pagers: dict[str, _ItemsPager] = {}
         self._checked: dict[str, CheckedLayer] = {}
+        self._collections: Mapping[str, Collection] = {}
+        self._offers: Mapping[str, Offer] = {}
+        self._pushdowns: dict[str, Pushdown] = {}
+        self._describing = defaultdict[str, trio.Lock](trio.Lock)
         self._discovering = trio.Lock()
         self._failure: BackendError | None = None
 
@@ -63,14 +76,22 @@ class OgcService:
         return self._layers
 
     async def schema(self, layer: str) -> Schema:
-        sample = await self.fetch_lead(layer, 100)
-        return Schema((await trio.to_thread.run_sync(Survey, sample.encoded)).properties({}))
+        layer_named(await self.layers(), layer)
+        async with self._describing[layer]:
+            await self._describe(layer)
+        return self._pushdowns[layer].schema
 
     async def fetch(
         self, layer: str, box: Box | None, most: int | None, description: Description = EVERYTHING
     ) -> Fetched:
         layer_named(await self.layers(), layer)
-        return Fetched(await self._checked[layer].fetch(box, most))
+        if description == EVERYTHING:
+            return Fetched(await self._checked[layer].fetch(box, most))
+        if layer not in self._pushdowns:  # The asker had the schema from another peer.
+            async with self._describing[layer]:
+                if layer not in self._pushdowns:
+                    await self._describe(layer)
+        return await self._pushdowns[layer].fetch(box, most, description)
 
     async def fetch_unplaced(self, layer: str) -> Features:
         layer_named(await self.layers(), layer)
@@ -86,14 +107,37 @@ class OgcService:
 
     async def _discover(self) -> None:
         try:
-            collections = await discover(self._site)
+            self._collections = await discover(self._site)
         except BackendError as error:
             self._failure = error
             raise
-        for name, collection in collections.items():
+        for name, collection in self._collections.items():
             self._layers[name] = collection.layer
             self._pagers[name] = _ItemsPager(self._site, collection.items)
             self._checked[name] = CheckedLayer(name, self._pagers[name])
+
+    async def _describe(self, layer: str) -> None:
+        collection, checked = self._collections[layer], self._checked[layer]
+        lead = await checked.fetch_lead(SAMPLE_FEATURES)
+        sample = await trio.to_thread.run_sync(Survey, lead.encoded)
+        queryables = await read_columns(self._site, collection.queryables)
+        returnables = await read_columns(self._site, collection.schema)
+        schema = schema_from(queryables, returnables, sample, await self._offer_for(layer))
+        if layer in self._pushdowns:
+            self._pushdowns[layer].revise(schema, sample)
+        else:
+            self._pushdowns[layer] = Pushdown(checked, self._pagers[layer], schema, sample)
+
+    async def _offer_for(self, layer: str) -> Offer:
+        collection = self._collections[layer]
+        # Our selection would replace the one that makes the layer what it is.
+        if self._site.always_sends(_SELECTING_PARAMETERS) or any(
+            name in collection.items.params for name in _SELECTING_PARAMETERS
+        ):
+            return Offer()
+        if not self._offers:
+            self._offers = await read_offers(self._site, collection.root, list(self._layers))
+        return self._offers[layer]
 
 
 class _ItemsPager:
@@ -103,24 +147,41 @@ class _ItemsPager:
         self._largest_limit: int | None = None
 
     async def page(
-        self, box: Box | None, limit: int, offset: int = 0, cursor: str | None = None
+        self,
+        box: Box | None,
+        limit: int,
+        offset: int = 0,
+        cursor: str | None = None,
+        selection: Selection = UNSELECTED,
     ) -> Page:
         if cursor is not None:
             return await self._read(URL(cursor))
         wanted = limit = min(limit, self._largest_limit or limit)
         while True:
             try:
-                page = await self._read(self._url_of(box, limit, offset))
+                page = await self._read(self._url_of(box, limit, offset, selection))
             except RefusedError as error:
                 # The standard says to clamp a limit that is too large, but some servers refuse it.
                 smaller = [size for size in PAGE_SIZES if size < limit]
                 if offset or error.code not in _TOO_MUCH or not smaller:
                     raise
+                if limit == wanted and selection != UNSELECTED:
+                    # If the selection is at fault, this says so without a try for each size.
+                    await self._read(self._url_of(box, 1, 0, selection))
                 limit = smaller[0]
             else:
                 if limit < wanted:
                     self._largest_limit = limit
                 return page
+
+    def can_send(self, selection: Selection) -> bool:
+        # The list of columns has no way to escape a name.
+        if any("," in name or name != name.strip() or not name for name in selection.columns or ()):
+            return False
+        try:
+            return len(urlencode(_parameters_of(selection))) <= MAX_SELECTION_BYTES
+        except ValueError:
+            return False
 
     async def count(self, box: Box | None) -> int | None:
         page = await self.page(box, 1)
@@ -137,8 +198,8 @@ class _ItemsPager:
         found = await trio.to_thread.run_sync(self._feature_in, reply)
         return found.where(found.keys == np.uint64(key_of(feature_id)))
 
-    def _url_of(self, box: Box | None, limit: int, offset: int) -> URL:
-        parameters: dict[str, str | int] = {"limit": limit}
+    def _url_of(self, box: Box | None, limit: int, offset: int, selection: Selection) -> URL:
+        parameters: dict[str, str | int] = {"limit": limit, **_parameters_of(selection)}
         if box is not None:
             parameters["bbox"] = ",".join(f"{degrees:.9f}" for degrees in box)
         if offset:
@@ -182,3 +243,13 @@ class _ItemsPager:
             f"{shown(reply.url)} sent something other than complete GeoJSON features"
             f"{self._site.complaint_in(reply.body)}; try again later, or tell its publisher."
         )
+
+
+def _parameters_of(selection: Selection) -> dict[str, str]:
+    """CQL2 text is the default language, and pygeoapi refuses to hear it named."""
+    parameters: dict[str, str] = {}
+    if selection.filter is not None:
+        parameters["filter"] = write_text(selection.filter)
+    if selection.columns is not None:
+        parameters["properties"] = ",".join(selection.columns)
+    return parameters

@@ -43,6 +43,10 @@ class _Document(msgspec.Struct, rename="camel"):
 class Collection(NamedTuple):
     layer: Layer
     items: URL
+    queryables: URL
+    schema: URL
+    root: URL
+    """Where the landing page should be."""
 
 
 def href_of(links: Sequence[Link] | None, relations: Sequence[str], *types: str | None) -> str:
@@ -133,7 +137,9 @@ def _collection(site: Site, base: URL, url: URL, entry: _Document) -> Collection
     )
     # A server behind a proxy often links to a name that only the proxy knows.
     href = href_of(entry.links, ["items"], GEOJSON)
-    return Collection(layer, (href and site.resolve(base, href)) or below(url, "items"))
+    items = (href and site.resolve(base, href)) or below(url, "items")
+    root = url.copy_with(raw_path=url.raw_path.rpartition(b"/collections/")[0] or b"/")
+    return Collection(layer, items, below(url, "queryables"), below(url, "schema"), root)
 
 
 def _box_of(extent: Any) -> Box | None:

@@ -1,10 +1,21 @@
 """What a dialect has to provide, and the bookkeeping of the pages that it gives."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..boxes import Box
 from ..features import Features
+from ..filters.expressions import Expression
+
+
+class Selection(NamedTuple):
+    """What a server is asked to leave out."""
+
+    filter: Expression | None = None
+    columns: tuple[str, ...] | None = None
+
+
+UNSELECTED = Selection()
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,9 +36,18 @@ class Pager(Protocol):
     """One layer of one server. A request that will never succeed raises `RefusedError`."""
 
     async def page(
-        self, box: Box | None, limit: int, offset: int = 0, cursor: str | None = None
+        self,
+        box: Box | None,
+        limit: int,
+        offset: int = 0,
+        cursor: str | None = None,
+        selection: Selection = UNSELECTED,
     ) -> Page:
         """Up to `limit` features from `cursor` or, without one, after the first `offset`."""
+        ...
+
+    def can_send(self, selection: Selection) -> bool:
+        """Whether the dialect can say this in one request."""
         ...
 
     async def count(self, box: Box | None) -> int | None:

@@ -40,6 +40,10 @@ class RefusedError(BackendError):
         self.code = code
 
 
+class DeniedError(BackendError):
+    """The address is closed to us, or leads to another host."""
+
+
 class _PassingError(Exception):
     """A failure that the next attempt may not meet."""
 
@@ -100,6 +104,9 @@ class Site:
         self._auth = (home.username, home.password) if home.userinfo else None
         self._slots = trio.Semaphore(MAX_CONCURRENT_REQUESTS)
         self._random = random.Random()
+
+    def always_sends(self, names: Collection[str]) -> bool:
+        return any(_name_of(pair) in names for pair in self._own_pairs)
 
     def resolve(self, base: URL, link: str) -> URL | None:
         """Where a link leads, unless it leaves this host or drops encryption."""
@@ -162,7 +169,7 @@ class Site:
                 raise self._failure_of(url, response, body)
             target = self.resolve(url, response.headers["location"])
             if target is None:
-                raise BackendError(
+                raise DeniedError(
                     f"{shown(url)} redirects to another host, which is never followed; "
                     "give the address that it leads to, if you trust it."
                 )
@@ -198,7 +205,7 @@ class Site:
             pause_seconds = float(delay) if delay.isdecimal() else 0.0
             return _PassingError(kind(f"{cause}; try again later."), pause_seconds)
         if code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
-            return BackendError(f"{cause}; check the key or password in the URL.")
+            return DeniedError(f"{cause}; check the key or password in the URL.")
         remedy = "try again later" if response.is_server_error else "check the address in a browser"
         return RefusedError(f"{cause}; {remedy}.", code)
 

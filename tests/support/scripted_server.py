@@ -2,6 +2,8 @@
 
 import json
 import random
+import sqlite3
+from contextlib import closing
 from dataclasses import dataclass, field
 
 import httpx2
@@ -11,9 +13,13 @@ from shapely.geometry import shape
 from parcelmesh.cache.sources.ogc import OgcService
 
 HOME = "http://maps.test/ogc"
+FILTER_CLASSES = [
+    "http://www.opengis.net/spec/ogcapi-features-3/1.0/conf/features-filter",
+    "http://www.opengis.net/spec/cql2/1.0/conf/cql2-text",
+]
 
 
-def feature(feature_id, kind, coordinates, **properties):
+def feature(feature_id, kind, coordinates, /, **properties):
     """A GeoJSON feature; `None` leaves out the id, or the geometry."""
     geometry = kind and {"type": kind, "coordinates": coordinates}
     named = {} if feature_id is None else {"id": feature_id}
@@ -51,6 +57,11 @@ class ScriptedServer:
     ids: str = "own"  # or "none", "row numbers"
     unplaced_match_every_box: bool = False
     box_decimals: int = 12
+    queryables: dict | None = None
+    returnables: dict | None = None
+    filters: str = "not offered"  # or "honoured", "ignored", "refused", "in any case", "uncounted"
+    columns: str = "not offered"
+    """Or "honoured", "ignored", "refused", "geometry if named", "no geometry", "no id"."""
     interruptions: list = field(default_factory=list)
     """Answers to the next requests: responses, exceptions, or `None` for the usual answer."""
     requests: list = field(default_factory=list)
@@ -87,6 +98,7 @@ class ScriptedServer:
             "/ogc": {"links": [{"rel": "data", "href": f"{HOME}/collections"}]},
             "/ogc/collections": {"collections": [collection, tiles]},
             "/ogc/collections/things": collection,
+            **self._claims(),
         }
         path = request.url.path.rstrip("/")
         if path == "/ogc/collections/things/items":
@@ -96,7 +108,25 @@ class ScriptedServer:
             return httpx2.Response(200, json=documents[path])
         return httpx2.Response(404, json={"description": "Not found"})
 
+    def _claims(self):
+        claims = {}
+        if self.filters != "not offered":
+            claims["/ogc/conformance"] = {"conformsTo": FILTER_CLASSES}
+        if self.columns != "not offered":
+            items = {"get": {"parameters": [{"$ref": "#/components/parameters/columns"}]}}
+            claims["/ogc/api"] = {
+                "paths": {"/collections/things/items": items},
+                "components": {"parameters": {"columns": {"name": "properties"}}},
+            }
+        for name, columns in (("queryables", self.queryables), ("schema", self.returnables)):
+            if columns is not None:
+                claims[f"/ogc/collections/things/{name}"] = {"properties": columns}
+        return claims
+
     def _items(self, url):
+        for parameter, habit in (("filter", self.filters), ("properties", self.columns)):
+            if parameter in url.params and habit in ("not offered", "refused"):
+                return httpx2.Response(400, json={"detail": "Unknown parameter"})
         limit = int(url.params["limit"])
         if limit > self.page_cap and self.refuses_large_limits:
             return httpx2.Response(422, json={"detail": "The limit is too large"})
@@ -106,12 +136,19 @@ class ScriptedServer:
         offset = int(url.params.get("offset", 0)) if self.offsets == "honoured" else 0
         offset = int(url.params["token"], 16) if "token" in url.params else offset
         matching = self._matching(url.params.get("bbox"))
+        in_box = len(matching)
+        if "filter" in url.params and self.filters != "ignored":
+            matching = self._filtered(matching, url.params["filter"])
         page = matching[offset : offset + limit]
+        if "properties" in url.params and self.columns != "ignored":
+            page = [self._projected(each, url.params["properties"].split(",")) for each in page]
         document = {"type": "FeatureCollection", "features": page, "links": []}
         if self.count == "always" or (self.count == "when it fits" and len(matching) <= limit):
             document["numberMatched"] = min(len(matching), self.count_cap)
         elif self.count == "of the page":
             document["numberMatched"] = len(page)
+        if self.filters == "uncounted":
+            document["numberMatched"] = in_box
         end = offset + len(page)
         more = len(page) == limit if self.links == "after any full page" else end < len(matching)
         if more and self.links != "none":
@@ -120,6 +157,29 @@ class ScriptedServer:
             href = str(url.copy_merge_params(step).copy_with(host=host))
             document["links"].append({"rel": "next", "href": href})
         return httpx2.Response(200, json=document)
+
+    def _filtered(self, features, text):
+        """Basic CQL2 is SQL, and times that are written alike compare as text."""
+        collation = "NOCASE" if self.filters == "in any case" else "BINARY"
+        columns = ", ".join(f'"{name}" COLLATE {collation}' for name in self.queryables)
+        rows = [[each["properties"].get(name) for name in self.queryables] for each in features]
+        with closing(sqlite3.connect(":memory:")) as database:
+            database.create_function("TIMESTAMP", 1, str)
+            database.execute("PRAGMA case_sensitive_like = ON")
+            database.execute(f"CREATE TABLE things ({columns})")
+            marks = ", ".join("?" * len(self.queryables))
+            database.executemany(f"INSERT INTO things VALUES ({marks})", rows)
+            hits = database.execute(f"SELECT rowid FROM things WHERE {text} ORDER BY rowid")
+            return [features[row - 1] for (row,) in hits]
+
+    def _projected(self, each, names):
+        kept = each | {"properties": {n: v for n, v in each["properties"].items() if n in names}}
+        is_unnamed = self.columns == "geometry if named" and "geometry" not in names
+        if is_unnamed or self.columns == "no geometry":
+            kept["geometry"] = None
+        if self.columns == "no id":
+            del kept["id"]
+        return kept
 
     def _matching(self, bbox):
         matching = list(self.features)

@@ -12,6 +12,7 @@ import shapely
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import RequestError
+from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.sources.files import read_files
 from parcelmesh.cache.sources.opening import open_service
 from support.scripted_server import decoded, feature
@@ -183,3 +184,26 @@ def test_gdal_and_proj_are_loaded_only_when_needed():
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "shapely" in modules
     assert not {"pyogrio", "pyproj"} & set(modules)
+
+
+async def test_the_schema_is_that_of_all_features(tmp_path):
+    usual = {"n": 1, "x": 1, "on": True, "day": "2020-02-29", "at": "2020-02-29T10:00:00Z"}
+    usual |= {"nearly": "2020-02-29", "mixed": 1, "list": [1], "blank": None}
+    last = usual | {"x": 0.5, "nearly": "2021-02-29", "mixed": True, "rare": "a", "n": None}
+    rows = [feature(n, "Point", [0, 0], **each) for n, each in enumerate([usual] * 300 + [last])]
+    path = tmp_path / "a.geojsonl"
+    path.write_text("\n".join(map(json.dumps, rows)))
+    kinds = {"n": "integer", "x": "number", "on": "boolean", "day": "date", "at": "timestamp"}
+    kinds |= {"nearly": "string", "mixed": "any", "list": "any", "blank": "any", "rare": "string"}
+    assert await read_files([path]).schema("a") == Schema(kinds, geometry_type="Point")
+
+
+async def test_a_format_declares_its_empty_columns_and_names_its_geometry(tmp_path):
+    columns = {
+        "x": np.ma.array([0.0, 0.0], mask=True),
+        "day": np.ma.array([0, 0], dtype="datetime64[D]", mask=True),
+        "at": np.ma.array([500, 0], dtype="datetime64[ms]", mask=[False, True]),
+    }
+    write(tmp_path / "a.gpkg", [shapely.Point(0, 0), shapely.box(0, 0, 1, 1)], columns)
+    kinds = {"x": "number", "day": "date", "at": "timestamp"}
+    assert await read_files([tmp_path / "a.gpkg"]).schema("a") == Schema(kinds, "geom")

@@ -86,6 +86,10 @@ class Host:
         assert process.wait(seconds) == status, process.output
         return process.output
 
+    def call(self, function, *arguments):
+        """Run Python code whose sockets belong to this host."""
+        return self._thread.submit(function, *arguments).result()
+
     def get(self, url, **parameters):
         """The reply to an HTTP request from this host, which has to succeed."""
         reply = self._thread.submit(self._client.get, url, params=parameters or None).result()
