@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from .descriptions import MAX_CUTS, Attribute
 from .filters.expressions import Call, Expression, Instant, Interval, Literal, Property
+from .filters.times import MICROSECONDS_PER_DAY
 from .schema import Kind, Schema
 from .values import NOT_NULL, NULL, Cut, Value, Values
 
-MICROSECONDS_PER_DAY = 86_400_000_000
 MAX_DESCRIBED_NUMBER = 2**62
 MAX_DESCRIBED_CHARACTERS = 200
 
