@@ -117,7 +117,7 @@ class Cache:
         self._in_flight += 1
         self.fetches_started += 1
         most = want.most
-        if most is not None:
+        if most is not None and want.reads_on:
             room = self._store.budget_bytes // BUDGET_BYTES_PER_FETCHED_LOAD
             most = max(most, min(FETCH_AHEAD * most, MAX_FETCH_LOAD, room))
         # Others may join with other windows, so the fetch is for whole cells.

@@ -32,7 +32,13 @@ async def read_page(source: Source, query: Query) -> Page:
             break
         region, description = plan.strands[number]
         looking_at = query.near or (region[0].centre if region else None)
-        template = Want(query.layer, (), description=description, looking_at=looking_at)
+        template = Want(
+            query.layer,
+            (),
+            description=description,
+            looking_at=looking_at,
+            reads_on=query.k is None,
+        )
         reader = Reader(source, template, max(MIN_READ_LOAD, READ_AHEAD * query.limit))
         parts.append(Part(region, description, reader.steps))
 

@@ -43,6 +43,8 @@ class Want:
     description: Description = EVERYTHING
     looking_at: Point | None = None
     """Where this peer's own user is, if the want is theirs."""
+    reads_on: bool = True
+    """The caller is likely to read all this ground in the end, so a fetch may run ahead of it."""
 
 
 class Parcel(NamedTuple):

@@ -40,6 +40,7 @@ class Ask(Message, tag="ask"):
     most: int | None
     max_age: float
     description: Description
+    reads_on: bool = True
     hops: int = 0
 
 

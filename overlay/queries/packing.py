@@ -29,12 +29,20 @@ def ask_for(want: Want, query_id: int, asker: PeerId, role: Role, now: float) ->
         most=want.most,
         max_age=now - want.fresh_since,
         description=want.description,
+        reads_on=want.reads_on,
     )
 
 
 def want_of(ask: Ask, wanted: Sequence[Cell], now: float) -> Want:
     return Want(
-        ask.layer, tuple(wanted), ask.window, ask.clip, ask.most, now - ask.max_age, ask.description
+        layer=ask.layer,
+        cells=tuple(wanted),
+        window=ask.window,
+        clip=ask.clip,
+        most=ask.most,
+        fresh_since=now - ask.max_age,
+        description=ask.description,
+        reads_on=ask.reads_on,
     )
 
 

@@ -4,7 +4,6 @@ import json
 import random
 
 import numpy as np
-import pyproj
 import pytest
 import shapely
 import trio
@@ -13,17 +12,12 @@ from parcelmesh.cache import caching, paging, parcels
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
+from support.metres import true_metres
 from support.peers import team_of
 from support.semantics import KINDS, PLAIN, SELECTING, WITH_TYPES, random_filter, town
 from support.world import LAYER, TOWN, MemoryService, point_in, read_ids, read_pages, window
 
-TOLERANCE_METRES = 0.5  # the oracle measures on a map that is true only from its centre
-
-
-def metres_from(point, shapes):
-    plane = pyproj.Proj(proj="aeqd", lon_0=point[0], lat_0=point[1], ellps="WGS84")
-    flat = shapely.transform(shapely.segmentize(shapes, 0.002), plane, interleaved=False)
-    return shapely.distance(flat, shapely.Point(0, 0))
+TOLERANCE_METRES = 0.005
 
 
 def random_query(rng):
@@ -58,7 +52,7 @@ def check(query, oracle, pages, features, shapes):
     if query.near is None:
         assert len(answer) == len(expected)
         return
-    metres = dict(zip(expected, metres_from(query.near, shapes[matching]), strict=True))
+    metres = true_metres(query.near, [features[at] for at in matching])
     nearest = sorted(each for each in metres.values() if each <= (query.radius or np.inf))
     given = [metres[each["id"]] for each in answer]
     assert given == pytest.approx(nearest[: query.k], abs=TOLERANCE_METRES)
