@@ -22,15 +22,12 @@ import trio
 from questions import FILTERED, LAYER, MIXED, Oracle, Question, questions
 
 from parcelmesh.bootstrap.founding import draw_charter
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.descriptions import EVERYTHING, Description
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.source import Source
 from parcelmesh.cache.sources.backend import Backend
-from parcelmesh.cache.sources.files import read_files
-from parcelmesh.cache.sources.ogc import OgcService
-from parcelmesh.cache.sources.service import Fetched
+from parcelmesh.cache.sources.files.service import read_files
+from parcelmesh.cache.sources.opening import remote_service
 from parcelmesh.cache.store import Store
 from parcelmesh.gateway.app import create_app
 from parcelmesh.gateway.server import open_gateway
@@ -46,7 +43,7 @@ SETTLE_SECONDS = 1
 ROW = "{:<9} {:>7}  {:<13} {:>9} {:>11} {:>9}"
 
 
-class WholeParcels(OgcService):
+class WholeParcels(Backend):
     """The same back-end, as if it could neither filter nor project."""
 
     async def schema(self, layer: str) -> Schema:
@@ -54,11 +51,6 @@ class WholeParcels(OgcService):
         return msgspec.structs.replace(
             schema, filterable=(), matches_patterns=False, projects=False
         )
-
-    async def fetch(
-        self, layer: str, box: Box | None, most: int | None, description: Description = EVERYTHING
-    ) -> Fetched:
-        return await super().fetch(layer, box, most)
 
 
 class _Items(msgspec.Struct):
@@ -106,13 +98,13 @@ async def open_peers(
 
 
 async def measure(
-    url: str, service: type[OgcService], asked: Sequence[Question], oracle: Oracle, seed: int
+    url: str, kind: type[Backend], asked: Sequence[Question], oracle: Oracle, seed: int
 ) -> list[Traffic]:
     """The traffic so far, after each query."""
     rng, traffic, history = random.Random(seed), Traffic(), list[Traffic]()
     hooks = {"response": [traffic.count]}
     async with httpx2.AsyncClient(trust_env=False, event_hooks=hooks) as client:
-        backends = [Backend(service(client, httpx2.URL(url))) for _ in range(PEERS)]
+        backends = [kind(remote_service(client, httpx2.URL(url))) for _ in range(PEERS)]
         async with open_peers(url, backends, rng) as peers:
             for question in asked:
                 oracle.check(question, await read_page(rng.choice(peers), question.query))
@@ -128,8 +120,8 @@ async def compare(path: Path, seed: int) -> None:
         for workload, weights in {"mixed": MIXED, "filtered": FILTERED}.items():
             stream = questions(weights, random.Random(seed))
             asked = list(itertools.islice(stream, max(RUN_LENGTHS)))
-            for parcels, service in {"described": OgcService, "whole": WholeParcels}.items():
-                history = await measure(f"http://127.0.0.1:{port}", service, asked, oracle, seed)
+            for parcels, kind in {"described": Backend, "whole": WholeParcels}.items():
+                history = await measure(f"http://127.0.0.1:{port}", kind, asked, oracle, seed)
                 for length in RUN_LENGTHS:
                     sent = history[length - 1]
                     counts = (f"{n:,}" for n in (sent.features, sent.body_bytes, sent.requests))

@@ -8,14 +8,19 @@ import httpx2
 import trio
 
 from ..errors import RequestError
-from .files import read_files
-from .ogc import OgcService
+from .files.service import read_files
+from .ogc.dialect import OgcDialect
+from .remote.service import RemoteService
+from .remote.web import Site, parse_url
 from .service import Service
-from .web import parse_url
 
 
 def is_url(text: str) -> bool:
     return text.strip().lower().startswith(("http://", "https://"))
+
+
+def remote_service(client: httpx2.AsyncClient, url: httpx2.URL) -> RemoteService:
+    return RemoteService([OgcDialect(Site(client, url))])
 
 
 @asynccontextmanager
@@ -24,7 +29,7 @@ async def open_service(locations: Sequence[str]) -> AsyncGenerator[Service]:
     if len(locations) == 1 and is_url(locations[0]):
         url = parse_url(locations[0])
         async with httpx2.AsyncClient() as client:
-            yield OgcService(client, url)
+            yield remote_service(client, url)
     elif locations and not any(map(is_url, locations)):
         paths = [Path(location) for location in locations]
         yield await trio.to_thread.run_sync(read_files, paths, abandon_on_cancel=True)

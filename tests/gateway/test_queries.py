@@ -17,8 +17,8 @@ from parcelmesh.cache.filters.limits import MAX_CHARACTERS
 from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.schema import Hierarchy
 from parcelmesh.cache.sources.backend import Backend
-from parcelmesh.cache.sources.files import FileService
-from parcelmesh.cache.sources.ogc import OgcService
+from parcelmesh.cache.sources.files.service import FileService
+from parcelmesh.cache.sources.opening import remote_service
 from parcelmesh.gateway.app import MAX_DESCRIBED_LAYERS, create_app
 from parcelmesh.gateway.documents import CRS84, OGC_RELATIONS
 from parcelmesh.gateway.server import open_gateway
@@ -148,7 +148,7 @@ async def test_nearest_come_in_order_with_their_metres(client, parameters, sizes
 async def test_plan_shows_on_request_what_the_backend_was_asked(client):
     box = [10, 49.99, 10.001, 50.01]
     asked = {"bbox": ",".join(map(str, box)), "filter": "levels < 2", "properties": "name"}
-    async with client_of(Backend(OgcService(client, client.base_url))) as front:
+    async with client_of(Backend(remote_service(client, client.base_url))) as front:
         [plain] = await pages_of(front, asked)
         [page] = await pages_of(front, {**asked, "explain": "true"})
     assert not plain.keys() & {"plan", "distances"}

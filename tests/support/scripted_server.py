@@ -10,7 +10,7 @@ import httpx2
 import shapely
 from shapely.geometry import shape
 
-from parcelmesh.cache.sources.ogc import OgcService
+from parcelmesh.cache.sources.opening import remote_service
 
 HOME = "http://maps.test/ogc"
 FILTER_CLASSES = [
@@ -72,7 +72,7 @@ class ScriptedServer:
 
     def service(self, url=HOME):
         client = httpx2.AsyncClient(transport=httpx2.MockTransport(self._handle))
-        return OgcService(client, httpx2.URL(url))
+        return remote_service(client, httpx2.URL(url))
 
     @property
     def item_requests(self):

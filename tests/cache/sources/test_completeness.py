@@ -8,7 +8,7 @@ from shapely.geometry import shape
 from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import BackendError
-from parcelmesh.cache.sources import completeness
+from parcelmesh.cache.sources.remote import completeness
 from support.scripted_server import ScriptedServer, decoded, feature, scattered
 
 SILENT = {"count": "never", "links": "none"}

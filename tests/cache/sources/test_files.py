@@ -13,7 +13,7 @@ from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import RequestError
 from parcelmesh.cache.schema import Schema
-from parcelmesh.cache.sources.files import read_files
+from parcelmesh.cache.sources.files.service import read_files
 from parcelmesh.cache.sources.opening import open_service
 from support.scripted_server import decoded, feature
 

@@ -11,8 +11,8 @@ from parcelmesh.cache.errors import (
     UnavailableError,
 )
 from parcelmesh.cache.layers import Layer
-from parcelmesh.cache.sources import completeness, web
 from parcelmesh.cache.sources.opening import open_service
+from parcelmesh.cache.sources.remote import completeness, web
 from support.scripted_server import HOME, ScriptedServer, decoded, feature, scattered
 
 

@@ -6,7 +6,7 @@ from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.descriptions import EVERYTHING, Attribute, Description, term_of
 from parcelmesh.cache.errors import BackendError
 from parcelmesh.cache.schema import Schema
-from parcelmesh.cache.sources import web
+from parcelmesh.cache.sources.remote import web
 from parcelmesh.cache.values import NOT_NULL, Values
 from support.scripted_server import HOME, ScriptedServer, decoded, feature, scattered
 

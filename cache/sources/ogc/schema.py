@@ -8,10 +8,10 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ..schema import Kind, Schema
-from .kinds import Survey
-from .ogc_discovery import JSON, Link, below, href_of
-from .web import DeniedError, RefusedError, Site
+from ...schema import Kind, Schema
+from ..kinds import Survey
+from ..remote.web import DeniedError, RefusedError, Site
+from .discovery import JSON, Link, below, href_of
 
 SCHEMA_JSON = "application/schema+json"
 OPENAPI = "application/vnd.oai.openapi+json"

@@ -9,10 +9,11 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ..boxes import WORLD, Box
-from ..errors import BackendError
-from ..layers import Layer
-from .web import Site, shown
+from ...boxes import WORLD, Box
+from ...errors import BackendError
+from ...layers import Layer
+from ..remote.dialect import OtherDialectError
+from ..remote.web import Site, shown
 
 JSON = "application/json"
 GEOJSON = "application/geo+json"
@@ -154,8 +155,8 @@ def _box_of(extent: Any) -> Box | None:
     return box.within(WORLD) if box.south <= box.north and box.meets(WORLD) else None
 
 
-def _not_a_service(url: URL) -> BackendError:
-    return BackendError(
+def _not_a_service(url: URL) -> OtherDialectError:
+    return OtherDialectError(
         f"{shown(url)} is not an OGC API - Features service; give the address of its landing "
         "page, of its /collections or of one collection."
     )

@@ -12,10 +12,10 @@ import pyogrio.errors  # pyright: ignore[reportMissingTypeStubs]
 import shapely
 from numpy.typing import NDArray
 
-from ..errors import RequestError
-from ..features import Features, Objects
-from ..schema import Kind, Schema
-from .coordinates import encode_geometries, is_wgs84, to_wgs84
+from ...errors import RequestError
+from ...features import Features, Objects
+from ...schema import Kind, Schema
+from ..coordinates import encode_geometries, is_wgs84, to_wgs84
 
 EXACT_INTEGER_LIMIT = 2**53
 SHAPEFILE_LENGTH_OFFSET = 24

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from ..boxes import Box
-from ..features import Features
-from ..filters.expressions import Expression
+from ...boxes import Box
+from ...features import Features
+from ...filters.expressions import Expression
 
 
 class Selection(NamedTuple):
@@ -52,6 +52,10 @@ class Pager(Protocol):
 
     async def count(self, box: Box | None) -> int | None:
         """The server's count of the features in the box, if it gives one."""
+        ...
+
+    async def find(self, feature_id: str) -> Features:
+        """The feature with this id, or none."""
         ...
 
 

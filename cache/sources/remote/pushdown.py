@@ -9,21 +9,21 @@ import msgspec
 import numpy as np
 import trio
 
-from ..boxes import Box
-from ..crowds import Crowded
-from ..descriptions import EVERYTHING, Attribute, Description
-from ..features import Features
-from ..filters.evaluation import matches
-from ..filters.expressions import Call, Literal, Property, any_of
-from ..filters.selecting import FLOAT_SLACK
-from ..geojson import features_from, ids_of
-from ..schema import Schema
-from ..values import Values
+from ...boxes import Box
+from ...crowds import Crowded
+from ...descriptions import EVERYTHING, Attribute, Description
+from ...features import Features
+from ...filters.evaluation import matches
+from ...filters.expressions import Call, Literal, Property, any_of
+from ...filters.selecting import FLOAT_SLACK
+from ...geojson import features_from, ids_of
+from ...schema import Schema
+from ...values import Values
+from ..kinds import Survey
+from ..service import Fetched
 from .completeness import CheckedLayer, UnprovenError
-from .kinds import Survey
 from .paging import Page, Pager, Selection
 from .selections import Form, excludes_text, filter_to_send, forms_of, is_safe, widened
-from .service import Fetched
 from .web import RefusedError
 
 PROBE_FEATURES = 10

@@ -1,5 +1,6 @@
 """Bounded GET requests to one host, whatever the service there speaks."""
 
+import copy
 import random
 from collections.abc import Collection, Mapping
 from http import HTTPStatus
@@ -11,7 +12,7 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ..errors import BackendError, BackendTimeoutError, RequestError, UnavailableError
+from ...errors import BackendError, BackendTimeoutError, RequestError, UnavailableError
 
 CONNECT_SECONDS = 5.0
 REQUEST_SECONDS = 60.0
@@ -81,11 +82,6 @@ def with_parameters(url: URL, parameters: Mapping[str, str | int]) -> URL:
     return with_defaults(url.copy_with(query=query or None), _pairs_of(url))
 
 
-def without_parameters(url: URL, names: Collection[str]) -> URL:
-    kept = [pair for pair in _pairs_of(url) if _name_of(pair) not in names]
-    return with_defaults(url.copy_with(query=None), kept)
-
-
 def _pairs_of(url: URL) -> list[str]:
     return [pair for pair in url.query.decode().split("&") if pair]
 
@@ -107,6 +103,17 @@ class Site:
 
     def always_sends(self, names: Collection[str]) -> bool:
         return any(_name_of(pair) in names for pair in self._own_pairs)
+
+    def without(self, names: Collection[str]) -> "Site":
+        """The same site and limits, no longer sending these parameters, named in lower case."""
+        site = copy.copy(self)
+        site._own_pairs = [pair for pair in self._own_pairs if _name_of(pair) not in names]
+        return site
+
+    def parameter(self, name: str) -> list[str]:
+        """The values that the user's address has for a parameter, named in lower case."""
+        pairs = (pair for pair in self._own_pairs if _name_of(pair) == name)
+        return [unquote_plus(pair.partition("=")[2]) for pair in pairs]
 
     def resolve(self, base: URL, link: str) -> URL | None:
         """Where a link leads, unless it leaves this host or drops encryption."""

@@ -1,36 +1,29 @@
-"""OGC API - Features as a service."""
+"""OGC API - Features: its layers, and their pages."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, TypeVar
 from urllib.parse import urlencode
 
-import httpx2
 import msgspec
 import numpy as np
 import trio
 from httpx2 import URL
 
-from ..boxes import Box
-from ..descriptions import EVERYTHING, Description
-from ..errors import BackendError
-from ..features import Features, key_of
-from ..filters.writing import write_text
-from ..geojson import features_from, without_non_numbers
-from ..layers import Layer, layer_named
-from ..schema import Schema
-from .completeness import CheckedLayer
-from .kinds import Survey
-from .ogc_discovery import GEOJSON, JSON, Collection, Link, below, discover, href_of
-from .ogc_schema import Offer, read_columns, read_offers, schema_from
-from .paging import UNSELECTED, Page, Selection
-from .pushdown import Pushdown
-from .service import Fetched
-from .web import RefusedError, Reply, Site, shown, with_parameters, without_parameters
+from ...boxes import Box
+from ...errors import BackendError
+from ...features import Features, key_of
+from ...filters.writing import write_text
+from ...geojson import features_from, without_non_numbers
+from ...schema import Schema
+from ..kinds import Survey
+from ..remote.dialect import Offered
+from ..remote.paging import UNSELECTED, Page, Selection
+from ..remote.web import RefusedError, Reply, Site, shown, with_parameters
+from .discovery import GEOJSON, JSON, Collection, Link, below, discover, href_of
+from .schema import Offer, read_columns, read_offers, schema_from
 
 PAGE_SIZES = (5000, 2000, 1000, 500, 200, 100, 50, 20, 10)
 """The limits to fall back on, in features, when a server refuses a larger one."""
-SAMPLE_FEATURES = 200
 MAX_SELECTION_BYTES = 3500
 """In a URL. Gunicorn refuses a request line of over 4,094 bytes."""
 
@@ -51,82 +44,24 @@ class _Items(msgspec.Struct, rename="camel"):
     links: list[Link] | None = None
 
 
-class OgcService:
-    def __init__(self, client: httpx2.AsyncClient, url: URL) -> None:
-        self._site = Site(client, without_parameters(url, _VIEW_PARAMETERS))
-        self._layers: dict[str, Layer] = {}
-        self._pagers: dict[str, _ItemsPager] = {}
-        self._checked: dict[str, CheckedLayer] = {}
+class OgcDialect:
+    def __init__(self, site: Site) -> None:
+        self._site = site.without(_VIEW_PARAMETERS)
         self._collections: Mapping[str, Collection] = {}
         self._offers: Mapping[str, Offer] = {}
-        self._pushdowns: dict[str, Pushdown] = {}
-        self._describing = defaultdict[str, trio.Lock](trio.Lock)
-        self._discovering = trio.Lock()
-        self._failure: BackendError | None = None
 
-    async def layers(self) -> Mapping[str, Layer]:
-        earlier_failure = self._failure
-        if not self._layers:
-            async with self._discovering:
-                # Those who waited share the outcome, instead of each timing out in turn.
-                if self._failure is not None and self._failure is not earlier_failure:
-                    raise self._failure
-                if not self._layers:
-                    await self._discover()
-        return self._layers
+    async def discover(self) -> Mapping[str, Offered]:
+        self._collections = await discover(self._site)
+        return {
+            name: Offered(collection.layer, _ItemsPager(self._site, collection.items))
+            for name, collection in self._collections.items()
+        }
 
-    async def schema(self, layer: str) -> Schema:
-        layer_named(await self.layers(), layer)
-        async with self._describing[layer]:
-            await self._describe(layer)
-        return self._pushdowns[layer].schema
-
-    async def fetch(
-        self, layer: str, box: Box | None, most: int | None, description: Description = EVERYTHING
-    ) -> Fetched:
-        layer_named(await self.layers(), layer)
-        if description == EVERYTHING:
-            return Fetched(await self._checked[layer].fetch(box, most))
-        if layer not in self._pushdowns:  # The asker had the schema from another peer.
-            async with self._describing[layer]:
-                if layer not in self._pushdowns:
-                    await self._describe(layer)
-        return await self._pushdowns[layer].fetch(box, most, description)
-
-    async def fetch_unplaced(self, layer: str) -> Features:
-        layer_named(await self.layers(), layer)
-        return await self._checked[layer].fetch_unplaced()
-
-    async def fetch_lead(self, layer: str, count: int) -> Features:
-        layer_named(await self.layers(), layer)
-        return await self._checked[layer].fetch_lead(count)
-
-    async def find(self, layer: str, feature_id: str) -> Features:
-        layer_named(await self.layers(), layer)
-        return await self._pagers[layer].find(feature_id)
-
-    async def _discover(self) -> None:
-        try:
-            self._collections = await discover(self._site)
-        except BackendError as error:
-            self._failure = error
-            raise
-        for name, collection in self._collections.items():
-            self._layers[name] = collection.layer
-            self._pagers[name] = _ItemsPager(self._site, collection.items)
-            self._checked[name] = CheckedLayer(name, self._pagers[name])
-
-    async def _describe(self, layer: str) -> None:
-        collection, checked = self._collections[layer], self._checked[layer]
-        lead = await checked.fetch_lead(SAMPLE_FEATURES)
-        sample = await trio.to_thread.run_sync(Survey, lead.encoded)
+    async def describe(self, layer: str, sample: Survey) -> Schema:
+        collection = self._collections[layer]
         queryables = await read_columns(self._site, collection.queryables)
         returnables = await read_columns(self._site, collection.schema)
-        schema = schema_from(queryables, returnables, sample, await self._offer_for(layer))
-        if layer in self._pushdowns:
-            self._pushdowns[layer].revise(schema, sample)
-        else:
-            self._pushdowns[layer] = Pushdown(checked, self._pagers[layer], schema, sample)
+        return schema_from(queryables, returnables, sample, await self._offer_for(layer))
 
     async def _offer_for(self, layer: str) -> Offer:
         collection = self._collections[layer]
@@ -136,7 +71,7 @@ class OgcService:
         ):
             return Offer()
         if not self._offers:
-            self._offers = await read_offers(self._site, collection.root, list(self._layers))
+            self._offers = await read_offers(self._site, collection.root, list(self._collections))
         return self._offers[layer]
 
 

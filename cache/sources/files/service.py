@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..boxes import WORLD, Box
-from ..crowds import refuse_crowd
-from ..descriptions import EVERYTHING, Description
-from ..errors import BackendError, RequestError
-from ..features import Features, envelopes_meet, key_of, points_inside
-from ..layers import Layer, layer_named
-from ..schema import Schema
+from ...boxes import WORLD, Box
+from ...crowds import refuse_crowd
+from ...descriptions import EVERYTHING, Description
+from ...errors import BackendError, RequestError
+from ...features import Features, envelopes_meet, key_of, points_inside
+from ...layers import Layer, layer_named
+from ...schema import Schema
+from ..kinds import Survey
+from ..service import Fetched
 from .geojson_file import GEOJSON_SUFFIXES, read_geojson
-from .kinds import Survey
-from .service import Fetched
 
 WRAPPER_SUFFIXES = (".gz", ".zip")
 DEGREES = Box(-360.0, -90.0, 360.0, 90.0)

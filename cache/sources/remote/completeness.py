@@ -17,10 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 import trio
 
-from ..boxes import WORLD, Box
-from ..crowds import refuse_crowd
-from ..errors import BackendError, BackendTimeoutError
-from ..features import Features, envelopes_meet, points_inside
+from ...boxes import WORLD, Box
+from ...crowds import refuse_crowd
+from ...errors import BackendError, BackendTimeoutError
+from ...features import Features, envelopes_meet, points_inside
 from .identities import Identities
 from .paging import UNSELECTED, Page, Pager, Selection, Tally
 from .web import RefusedError

@@ -9,10 +9,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ..errors import RequestError
-from ..features import Features
-from ..geojson import features_from, geometries_of, with_members, without_non_numbers
-from .coordinates import encode_geometries, is_wgs84, to_wgs84
+from ...errors import RequestError
+from ...features import Features
+from ...geojson import features_from, geometries_of, with_members, without_non_numbers
+from ..coordinates import encode_geometries, is_wgs84, to_wgs84
 
 GEOJSON_SUFFIXES = (".geojson", ".json", ".geojsonl", ".geojsons", ".ndjson", ".jsonl")
 

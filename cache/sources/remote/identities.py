@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import trio
 
-from ..boxes import WORLD, Box
-from ..errors import BackendError
-from ..features import Features, key_of, points_inside
-from ..geojson import features_from, ids_of, with_members
+from ...boxes import WORLD, Box
+from ...errors import BackendError
+from ...features import Features, key_of, points_inside
+from ...geojson import features_from, ids_of, with_members
 from .paging import Page, Pager
 
 SAMPLE_FEATURES = 100

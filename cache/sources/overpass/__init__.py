@@ -1,0 +1,1 @@
+"""The Overpass dialect."""
