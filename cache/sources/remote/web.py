@@ -1,4 +1,4 @@
-"""Bounded GET requests to one host, whatever the service there speaks."""
+"""Bounded requests to one host, whatever the service there speaks."""
 
 import copy
 import random
@@ -27,18 +27,24 @@ MAX_WAITING_REQUESTS = 1024
 MAX_QUOTED_CHARACTERS = 200
 PASSING_STATUSES = (429, 502, 503, 504)
 
+Form = Mapping[str, str | int]
+
 
 class Reply(NamedTuple):
     url: URL
     body: bytes
+    content_type: str = ""
+    """The header as it came, with any charset."""
 
 
 class RefusedError(BackendError):
     """The server's status says that this request, as it stands, will not succeed."""
 
-    def __init__(self, message: str, code: int) -> None:
+    def __init__(self, message: str, code: int, body: bytes = b"") -> None:
         super().__init__(message)
         self.code = code
+        self.body = body
+        """The server's own account, such as an exception report. Show it through `Site.quoted`."""
 
 
 class DeniedError(BackendError):
@@ -128,13 +134,20 @@ class Site:
 
     async def get(self, url: URL, accept: str) -> Reply:
         """The whole body of a successful reply."""
+        return await self._ask(url, None, accept)
+
+    async def post(self, url: URL, form: Form, accept: str) -> Reply:
+        """As `get`, for a question too long for a URL. It may be repeated, so it must only read."""
+        return await self._ask(url, form, accept)
+
+    async def _ask(self, url: URL, form: Form | None, accept: str) -> Reply:
         if self._slots.statistics().tasks_waiting >= MAX_WAITING_REQUESTS:
             raise UnavailableError(
                 f"Too many requests are waiting for {shown(self.home)}; try again shortly."
             )
         with trio.move_on_after(REQUEST_SECONDS):
             async with self._slots:
-                return await self._get_patiently(url, accept)
+                return await self._get_patiently(url, form, accept)
         raise BackendTimeoutError(
             f"{shown(url)} did not finish its reply in {REQUEST_SECONDS:g} seconds; "
             "ask for a smaller box, or try again later."
@@ -148,17 +161,21 @@ class Site:
             return ""
         for member in ("description", "detail", "message", "error", "title"):
             if isinstance(text := document.get(member), str):
-                for pair in self._own_pairs:
-                    value = pair.split("=", 1)[-1] or pair
-                    text = text.replace(value, "...").replace(unquote_plus(value), "...")
-                return f" ({text[:MAX_QUOTED_CHARACTERS].rstrip('.')!r})"
+                return self.quoted(text)
         return ""
 
-    async def _get_patiently(self, url: URL, accept: str) -> Reply:
+    def quoted(self, text: str) -> str:
+        """A server's words, shortened and bracketed for a message, without our credentials."""
+        for pair in self._own_pairs:
+            value = pair.split("=", 1)[-1] or pair
+            text = text.replace(value, "...").replace(unquote_plus(value), "...")
+        return f" ({text[:MAX_QUOTED_CHARACTERS].rstrip('.')!r})"
+
+    async def _get_patiently(self, url: URL, form: Form | None, accept: str) -> Reply:
         attempt = 1
         while True:
             try:
-                return await self._get_once(url, accept)
+                return await self._get_once(url, form, accept)
             except _PassingError as failure:
                 if attempt == MAX_ATTEMPTS or failure.pause_seconds > MAX_PAUSE_SECONDS:
                     raise failure.error from None
@@ -167,11 +184,13 @@ class Site:
                 await trio.sleep(max(back_off, failure.pause_seconds))
                 attempt += 1
 
-    async def _get_once(self, url: URL, accept: str) -> Reply:
+    async def _get_once(self, url: URL, form: Form | None, accept: str) -> Reply:
         for _ in range(MAX_REDIRECTS + 1):
-            response, body = await self._exchange(with_defaults(url, self._own_pairs), accept)
+            given = {name.lower() for name in form or ()}
+            own_pairs = [pair for pair in self._own_pairs if _name_of(pair) not in given]
+            response, body = await self._exchange(with_defaults(url, own_pairs), form, accept)
             if response.status_code == HTTPStatus.OK:
-                return Reply(url, body)
+                return Reply(url, body, response.headers.get("content-type", ""))
             if not response.has_redirect_location:
                 raise self._failure_of(url, response, body)
             target = self.resolve(url, response.headers["location"])
@@ -184,11 +203,14 @@ class Site:
             url = with_defaults(target, _pairs_of(url))
         raise BackendError(f"{shown(url)} redirects in a circle; check the address in a browser.")
 
-    async def _exchange(self, url: URL, accept: str) -> tuple[httpx2.Response, bytes]:
+    async def _exchange(
+        self, url: URL, form: Form | None, accept: str
+    ) -> tuple[httpx2.Response, bytes]:
         try:
             async with self._client.stream(
-                "GET",
+                "GET" if form is None else "POST",
                 url,
+                data=form,
                 headers={"Accept": accept, "User-Agent": "parcelmesh"},
                 auth=self._auth,
                 timeout=httpx2.Timeout(None, connect=CONNECT_SECONDS),
@@ -214,7 +236,7 @@ class Site:
         if code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
             return DeniedError(f"{cause}; check the key or password in the URL.")
         remedy = "try again later" if response.is_server_error else "check the address in a browser"
-        return RefusedError(f"{cause}; {remedy}.", code)
+        return RefusedError(f"{cause}; {remedy}.", code, body)
 
 
 async def _body_of(response: httpx2.Response) -> bytes:
