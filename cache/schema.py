@@ -48,6 +48,8 @@ class Schema(msgspec.Struct, frozen=True, omit_defaults=True):
     """It can also test those properties with a `LIKE` whose only special character is `%`."""
     projects: bool = False
     """It can leave properties out, and its ids do not depend on them."""
+    count: int | None = None
+    """How many features the layer has, where the true total is known."""
 
     def kind_of(self, name: str) -> Kind:
         if name in self.properties:

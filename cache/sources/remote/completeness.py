@@ -22,7 +22,7 @@ from ...crowds import refuse_crowd
 from ...errors import BackendError, BackendTimeoutError
 from ...features import Features, envelopes_meet, points_inside
 from .identities import Identities
-from .paging import UNSELECTED, Page, Pager, Selection, Tally
+from .paging import UNSELECTED, NoOffsetError, Page, Pager, Selection, Tally
 from .web import RefusedError
 
 PAGE_FEATURES = 10_000
@@ -134,7 +134,7 @@ class CheckedLayer:
         """The first page, and those that the server offers after it while they make sense."""
         tally = Tally()
         await self._turn_page(fetch, box, tally)
-        with suppress(RefusedError):
+        with suppress(RefusedError, NoOffsetError):
             while self._pages_soundly and tally.sound and tally.more and not self._counted(tally):
                 await self._turn_page(fetch, box, tally)
                 if not tally.last_length and tally.cursor is None:
@@ -145,7 +145,7 @@ class CheckedLayer:
 
     async def _walk(self, fetch: _Fetch, box: Box | None, tally: Tally) -> bool:
         """Page on, offered or not. Rows that all differ and then run out are all the rows."""
-        with suppress(RefusedError):
+        with suppress(RefusedError, NoOffsetError):
             while tally.sound:
                 await self._turn_page(fetch, box, tally)
                 if self._is_complete(tally):
@@ -193,6 +193,8 @@ class CheckedLayer:
     def _is_complete(self, tally: Tally) -> bool:
         if not tally.sound:
             return False
+        if tally.whole:
+            return True
         if tally.matched is not None:
             return self._counted(tally)
         return not tally.more and tally.last_length < max(1, self._longest_page)

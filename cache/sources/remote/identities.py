@@ -31,7 +31,7 @@ class Identities:
         """The first call with any features must be for the first page of an answer."""
         if not page.encoded:
             return Features.empty()
-        if self._renumbers is None:
+        if self._renumbers is None and not page.keyed:
             verdict = await self._shows_renumbering(page)
             if verdict is None:
                 sample = await self._pager.page(None, SAMPLE_FEATURES)

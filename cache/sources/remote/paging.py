@@ -4,8 +4,17 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from ...boxes import Box
+from ...errors import BackendError
 from ...features import Features
 from ...filters.expressions import Expression
+
+
+class HeavyError(BackendError):
+    """That request was too heavy for the server; a shorter page or a smaller box may not be."""
+
+
+class NoOffsetError(BackendError):
+    """The server cannot page by offset. A pager that knows so raises this without asking it."""
 
 
 class Selection(NamedTuple):
@@ -13,6 +22,8 @@ class Selection(NamedTuple):
 
     filter: Expression | None = None
     columns: tuple[str, ...] | None = None
+    order: tuple[str, ...] = ()
+    """Properties to sort by, for a server that pages no other way. A pager may ignore it."""
 
 
 UNSELECTED = Selection()
@@ -27,13 +38,21 @@ class Page:
     matched: int | None
     """The server's count of the whole answer."""
     more: bool
-    """The server hints that the answer goes on."""
+    """The server hints that the answer goes on or was cut short, with or without a cursor."""
     cursor: str | None = None
     """How it goes on, in the dialect's own terms."""
+    whole: bool = False
+    """The protocol itself guarantees that the answer ends with this page and lacks nothing."""
+    keyed: bool = False
+    """The protocol itself guarantees that ids are lasting keys, so they need no probing."""
 
 
 class Pager(Protocol):
-    """One layer of one server. A request that will never succeed raises `RefusedError`."""
+    """One layer of one server.
+
+    A request that will never succeed raises `RefusedError`, and one that might if it asked for
+    less raises `HeavyError`.
+    """
 
     async def page(
         self,
@@ -68,6 +87,7 @@ class Tally:
         self.matched: int | None = None
         self.more = False
         self.cursor: str | None = None
+        self.whole = False
         self.sound = True
         """No feature came twice, and the count held still."""
         self._keys: set[int] = set()
@@ -75,7 +95,7 @@ class Tally:
     def add(self, page: Page, features: Features) -> None:
         self.features = Features.joined([self.features, features])
         self.last_length = len(features)
-        self.more, self.cursor = page.more, page.cursor
+        self.more, self.cursor, self.whole = page.more, page.cursor, page.whole
         self._keys.update(features.keys.tolist())
         if len(self._keys) < self.rows:
             self.sound = False
