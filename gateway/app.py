@@ -21,6 +21,7 @@ from ..cache.schema import Schema
 from ..cache.source import Source
 from ..cache.tasks import gather
 from . import documents
+from .cors import shared_with
 from .documents import GEOJSON, JSON_SCHEMA, OPENAPI
 from .openapi import describe_api
 from .parameters import (
@@ -43,9 +44,16 @@ MAX_DESCRIBING_SECONDS = 2
 
 
 def create_app(
-    source: Source, *, title: str, status: Callable[[], Mapping[str, object]] | None = None
+    source: Source,
+    *,
+    title: str,
+    status: Callable[[], Mapping[str, object]] | None = None,
+    cors_origins: Sequence[str] = (),
 ) -> ASGIApp:
-    """`status` gives the body of `/status`; without it there is no such path."""
+    """`status` gives the body of `/status`; without it there is no such path.
+
+    Web pages from `cors_origins`, such as `https://maps.example.org`, may read the replies.
+    """
     api = _Api(source, title, status)
     router = Router(
         [
@@ -75,7 +83,7 @@ def create_app(
         elif scope["type"] == "websocket":
             await send({"type": "websocket.close"})
 
-    return app
+    return shared_with(cors_origins, app)
 
 
 @dataclass(frozen=True, slots=True)
