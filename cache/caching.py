@@ -15,13 +15,14 @@ from .crowds import Crowded
 from .errors import ParcelmeshError, UnavailableError
 from .joining import read_with_held_columns
 from .layers import Layer
-from .parcel_index import ParcelIndex
+from .parcel_index import ParcelIndex, as_one
 from .parcels import narrowed
 from .schema import Schema
 from .source import Bundle, Origin, Parcel, Source, Want
 from .store import Store
 
 MAX_FETCHES_IN_FLIGHT = 256
+FEATURES_WORTH_A_REQUEST = 200  # fewer are fetched again rather than gone round
 FETCH_AHEAD = 8  # reads' worth that a fetch may bring, as a declined fetch wastes a page
 MAX_FETCH_LOAD = 40_000
 BUDGET_BYTES_PER_FETCHED_LOAD = 4_000  # so that what is fetched ahead is still here when it is read
@@ -85,6 +86,9 @@ class Cache:
         # No checkpoint lies between this probe and the joining of fetches, nor between a fetch's
         # storing and its end. So ground is always held, in flight, or truly missing.
         bundles, remainder = self._store.probe(want)
+        held = sum(len(bundle.features) for bundle in bundles)
+        if held < FEATURES_WORTH_A_REQUEST * (len(remainder) - 1):
+            remainder = [as_one(want, remainder)]
         awaited: list[tuple[_Fetch, Want, bool]] = []
         for part in remainder:
             hits, unexpected = self._fetches[want.layer].resolve(part, lambda _: share)
@@ -129,7 +133,7 @@ class Cache:
         try:
             fetch.outcome = await read_with_held_columns(self._upstream, self._store, want)
             for bundle in fetch.outcome:
-                self._store.keep(want.layer, bundle)
+                self._store.keep(want.layer, bundle, passing=want.passing)
         except Crowded as crowd:
             self._store.remember_crowd(want, crowd)
             fetch.outcome = crowd

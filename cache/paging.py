@@ -31,20 +31,20 @@ async def read_page(source: Source, query: Query) -> Page:
         if unread := page.full:
             break
         region, description = plan.strands[number]
-        looking_at = query.near or (region[0].centre if region else None)
+        is_plain = region is None and plan.condition is None and query.near is None
         template = Want(
             query.layer,
             (),
             description=description,
-            looking_at=looking_at,
+            looking_at=query.near or (region[0].centre if region else None),
             reads_on=query.k is None,
+            passing=is_plain or cursor.passed >= MIN_READ_LOAD,
         )
         reader = Reader(source, template, max(MIN_READ_LOAD, READ_AHEAD * query.limit))
         parts.append(Part(region, description, reader.steps))
 
         # Clients open a layer by asking for a few features with no box. Finding the first ones on
         # the Z curve would take many requests, so such an answer starts with any few.
-        is_plain = region is None and plan.condition is None and query.near is None
         if is_plain and cursor.position == BEFORE_ALL:
             page.add_lead(Run.merged(await reader.read([cells.LEAD], None, divisible=False)))
         order = _order_of(query, plan, number, reader, page)

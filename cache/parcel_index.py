@@ -1,6 +1,6 @@
 """Things that each stand for a parcel, and the probe that divides a want among them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -151,6 +151,13 @@ def remainder_after(want: Want, bundles: Iterable[Bundle]) -> list[Want]:
         for parcel in bundle.parcels:
             index.add(_Bare(parcel._replace(fetched_at=want.fresh_since)))
     return index.resolve(want)[1]
+
+
+def as_one(want: Want, remainder: Sequence[Want]) -> Want:
+    """A want's remainder as a single question, at the price of asking for some of it again."""
+    if len(remainder) == 1:
+        return remainder[0]
+    return replace(want, cells=tuple(cell for part in remainder for cell in part.cells))
 
 
 def _grouped(want: Want, remainder: Iterable[tuple[Cell, Description]]) -> list[Want]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .boxes import Region
 from .cells import Cell, Positions
+from .crowds import Crowded
 from .features import Features, Indices, Mask
 from .query import Step
 from .source import Bundle, Source, Want
@@ -74,7 +75,11 @@ class Reader:
         """May raise `Crowded` for more than `most`, unless the ground is not `divisible`."""
         most = self.most if divisible else None
         want = replace(self._template, cells=tuple(ground), window=window, clip=True, most=most)
-        bundles = await self._source.read(want)
+        try:
+            bundles = await self._source.read(want)
+        except Crowded:
+            self._template = replace(self._template, passing=self._template.reads_on)
+            raise
         for bundle in bundles:
             origin, peer = bundle.origin, bundle.peer
             fetches = [Step(origin, peer, each, each.features) for each in bundle.requests]

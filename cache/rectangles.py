@@ -48,8 +48,8 @@ def exact_rectangles(remainder: Sequence[Cell]) -> list[Box]:
     return grid.boxes(grid.exact())
 
 
-def few_rectangles(remainder: Sequence[Cell]) -> list[Box]:
-    """At most `MAX_RECTANGLES` that hold the cells, and little else.
+def few_rectangles(remainder: Sequence[Cell], few: int = FEW_RECTANGLES) -> list[Box]:
+    """Rectangles that hold the cells and little else: `few`, or up to `MAX_RECTANGLES`.
 
     Where the cells differ in level, the gaps between them are held ground that is small because it
     is dense. Area then says little about cost, and it is worth more requests to go round them.
@@ -59,7 +59,7 @@ def few_rectangles(remainder: Sequence[Cell]) -> list[Box]:
     if len(spans) > MAX_RECTANGLES_TO_MERGE:
         return [bounding(map(cells.box_of, remainder))]
     spread = cells.level_of(max(remainder)) - cells.level_of(min(remainder))
-    while len(spans) > min(FEW_RECTANGLES + max(0, spread - 1), MAX_RECTANGLES):
+    while len(spans) > min(few + max(0, spread - 1), MAX_RECTANGLES):
         lows = np.minimum(spans[:, None, :2], spans[None, :, :2])
         pairs = np.concatenate([lows, np.maximum(spans[:, None, 2:], spans[None, :, 2:])], axis=2)
         wastes = grid.waste(spans)

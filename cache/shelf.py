@@ -15,7 +15,7 @@ from .parcel_index import Hit, ParcelIndex
 from .parcels import bounds_of
 from .projection import combined
 from .source import Bundle, Origin, Parcel, Want
-from .table import FeatureTable, Slots
+from .table import FEATURE_OVERHEAD_BYTES, FeatureTable, Slots
 
 PARCEL_OVERHEAD_BYTES = 480  # the record, its array, and its share of the index
 MAX_PARCELS_PER_CELL = 6
@@ -29,7 +29,11 @@ class Held:
     parcel: Parcel
     slots: Slots
     load: float
+    feature_bytes: int
+    """Other parcels may refer to some of them too."""
     last_use: int
+    passing: bool
+    """Only a large download has wanted it."""
 
     @property
     def size_bytes(self) -> int:
@@ -57,7 +61,8 @@ class Shelf:
             self._refuse_held_crowd(hits, want, want.most)
         alike: dict[Description, list[Hit[Held]]] = {}
         for hit in hits:
-            hit.entry.last_use = use
+            if not want.passing:
+                hit.entry.last_use, hit.entry.passing = use, False
             alike.setdefault(hit.entry.parcel.description, []).append(hit)
         return [self._bundle(group, want) for group in alike.values()], remainder
 
@@ -71,6 +76,7 @@ class Shelf:
         pieces: Sequence[tuple[Parcel, Indices]],
         use: int,
         merge_seconds: float,
+        passing: bool,
     ) -> list[Parcel]:
         """Keep parcels, each with some of the features. Returns them as they were merged."""
         references = np.zeros(len(features), dtype=np.int32)
@@ -79,7 +85,10 @@ class Shelf:
         kept = references > 0
         slots = np.zeros(len(features), dtype=np.int32)
         slots[kept] = self.table.put(self._reconciled(features.where(kept)), references[kept])
-        return [self._file(parcel, slots[chosen], use, merge_seconds) for parcel, chosen in pieces]
+        return [
+            self._file(parcel, slots[chosen], use, merge_seconds, passing)
+            for parcel, chosen in pieces
+        ]
 
     def drop(self, held: Held) -> None:
         self.index.remove(held)
@@ -120,8 +129,12 @@ class Shelf:
         order[known[agree]] = len(features) + np.flatnonzero(agree)
         return Features.joined([features, united]).take(order)
 
-    def _file(self, parcel: Parcel, slots: Slots, use: int, merge_seconds: float) -> Parcel:
+    def _file(
+        self, parcel: Parcel, slots: Slots, use: int, merge_seconds: float, passing: bool
+    ) -> Parcel:
         """Index a parcel whose slots are referred to already, and reorganise its cell."""
+        if passing and not all(held.passing for held in self.index.within(parcel.cell)):
+            passing = False  # It takes the place of ground that is in use.
         self._drop_replaced(parcel)
         for other in self.index.at(parcel.cell):
             description = parcel.description.merged(other.parcel.description)
@@ -142,8 +155,9 @@ class Shelf:
         rivals = sorted(self.index.at(parcel.cell), key=lambda held: -held.last_use)
         for other in rivals[MAX_PARCELS_PER_CELL - 1 :]:
             self.drop(other)
-        load = float(loads_of(self.table.take(slots).sizes).sum())
-        held = Held(parcel, slots, load, use)
+        sizes = self.table.take(slots).sizes
+        feature_bytes = int(sizes.sum()) + len(sizes) * FEATURE_OVERHEAD_BYTES
+        held = Held(parcel, slots, float(loads_of(sizes).sum()), feature_bytes, use, passing)
         self.index.add(held)
         self._parcel_bytes += held.size_bytes
         return parcel

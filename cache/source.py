@@ -45,6 +45,8 @@ class Want:
     """Where this peer's own user is, if the want is theirs."""
     reads_on: bool = True
     """The caller is likely to read all this ground in the end, so a fetch may run ahead of it."""
+    passing: bool = False
+    """It is part of a large download, which should not push out what is in real use."""
 
 
 class Parcel(NamedTuple):

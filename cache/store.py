@@ -18,6 +18,7 @@ from .source import Bundle, Parcel, Want
 from .table import FEATURE_OVERHEAD_BYTES
 
 EVICT_DOWN_TO = 0.95  # of the budget, so that ranking the parcels is rare
+PASSING_SHARE = 0.25  # of the budget: the most that a large download takes from parcels in use
 KILOMETRES_PER_DEGREE = 111.2
 
 Watcher = Callable[[str, Sequence[Parcel]], None]
@@ -74,7 +75,7 @@ class Store:
         found = table.take(table.find(np.array([key_of(feature_id)], dtype=np.uint64))[1])
         return found.where((found.fetched_at >= fresh_since) & ~found.patched)
 
-    def keep(self, layer: str, bundle: Bundle) -> None:
+    def keep(self, layer: str, bundle: Bundle, *, passing: bool = False) -> None:
         """Add the bundle's parcels, and evict others if need be."""
         shelf = self._shelf(layer)
         features = bundle.features
@@ -88,9 +89,9 @@ class Store:
             return
         self._uses += 1
         self._density = None
-        added = shelf.add(features, pieces, self._uses, self.merge_seconds)
+        added = shelf.add(features, pieces, self._uses, self.merge_seconds, passing)
         if self.size_bytes > self.budget_bytes:
-            self._evict()
+            self._evict(PASSING_SHARE * self.budget_bytes if passing else 0)
         for watcher in self._watchers:
             watcher(layer, [parcel for parcel in added if shelf.has(parcel)])
 
@@ -135,14 +136,19 @@ class Store:
         size = PARCEL_OVERHEAD_BYTES + content_bytes + count * (FEATURE_OVERHEAD_BYTES + 4)
         return size <= self.budget_bytes * EVICT_DOWN_TO
 
-    def _evict(self) -> None:
-        candidates = sorted(
-            ((shelf, held) for shelf in self._shelves.values() for held in shelf.index),
-            key=lambda pair: (
-                -self._expendability(pair[1].parcel.cell, self.attention),
-                pair[1].last_use,
-            ),
-        )
+    def _evict(self, spared_bytes: float) -> None:
+        """What only passed through goes first, except the latest, which may not have been read."""
+        everything = [(shelf, held) for shelf in self._shelves.values() for held in shelf.index]
+        everything.sort(key=lambda pair: pair[1].last_use)
+        passed = [pair for pair in everything if pair[1].passing]
+        in_use = [pair for pair in everything if not pair[1].passing]
+        in_use.sort(key=lambda pair: -self._expendability(pair[1].parcel.cell, self.attention))
+        unspared = len(passed)
+        while (
+            unspared and (spared_bytes := spared_bytes - passed[unspared - 1][1].feature_bytes) > 0
+        ):
+            unspared -= 1
+        candidates = passed[:unspared] + in_use + passed[unspared:]
         for shelf, held in candidates:
             if self.size_bytes <= self.budget_bytes * EVICT_DOWN_TO:
                 break

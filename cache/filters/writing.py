@@ -39,6 +39,8 @@ def write_text(expression: Expression) -> str:
             return _name(name)
         case OwnGeometry():
             return "geometry"
+        case Call("not", (Call("isnull", (tested,)),)):  # pygeoapi refuses NOT (x IS NULL)
+            return f"({write_text(tested)} IS NOT NULL)"
         case Call("like", (text, pattern)):
             return f"({write_text(text)} LIKE {_pattern(pattern)})"
         case Call(operator, arguments):

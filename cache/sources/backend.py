@@ -11,7 +11,7 @@ from ..clock import Clock, elapsed_time
 from ..crowds import Crowded
 from ..features import Features
 from ..layers import Layer
-from ..rectangles import MAX_RECTANGLES, exact_rectangles, few_rectangles
+from ..rectangles import FEW_RECTANGLES, MAX_RECTANGLES, exact_rectangles, few_rectangles
 from ..schema import Schema
 from ..source import LEAD_FEATURES, PARCEL_MARGIN_DEGREES, Bundle, Origin, Parcel, Request, Want
 from ..tasks import gather
@@ -45,7 +45,8 @@ class Backend:
         return await gather(jobs)
 
     async def _read_ground(self, want: Want) -> Bundle:
-        few = few_rectangles(want.cells)
+        # A selection is light, so fetching some of it again costs less than another request.
+        few = few_rectangles(want.cells, FEW_RECTANGLES if want.description.selects_all else 1)
         try:
             return await self._fetch(want, few)
         except Crowded as crowd:

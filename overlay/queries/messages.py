@@ -41,6 +41,7 @@ class Ask(Message, tag="ask"):
     max_age: float
     description: Description
     reads_on: bool = True
+    passing: bool = False
     hops: int = 0
 
 

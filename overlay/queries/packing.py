@@ -30,6 +30,7 @@ def ask_for(want: Want, query_id: int, asker: PeerId, role: Role, now: float) ->
         max_age=now - want.fresh_since,
         description=want.description,
         reads_on=want.reads_on,
+        passing=want.passing,
     )
 
 
@@ -43,6 +44,7 @@ def want_of(ask: Ask, wanted: Sequence[Cell], now: float) -> Want:
         fresh_since=now - ask.max_age,
         description=ask.description,
         reads_on=ask.reads_on,
+        passing=ask.passing,
     )
 
 

@@ -14,7 +14,7 @@ from ...cache.clock import Clock, elapsed_time
 from ...cache.crowds import Crowded
 from ...cache.errors import UnavailableError
 from ...cache.layers import Layer
-from ...cache.parcel_index import remainder_after
+from ...cache.parcel_index import as_one, remainder_after
 from ...cache.schema import Schema
 from ...cache.source import Bundle, Source, Want
 from ...cache.store import Store
@@ -93,8 +93,9 @@ class SharedCache:
 
     async def read(self, want: Want) -> list[Bundle]:
         self._reads += 1
-        held, remainder = self._store.probe(self._cache.fresh(want))
-        return held + await gather_lists([partial(self._from_owners, part) for part in remainder])
+        want = self._cache.fresh(want)
+        held, remainder = self._store.probe(want)
+        return held + await self._from_owners(as_one(want, remainder)) if remainder else held
 
     async def _from_owners(self, want: Want) -> list[Bundle]:
         shares = by_owner(self._node.chart, want.cells)
@@ -135,28 +136,23 @@ class SharedCache:
             return []
         self._node.note_demand([cells.centre_of(cell) for cell in ground if cells.has_ground(cell)])
         held, remainder = self._store.probe(replace(want, cells=tuple(ground)))
-        jobs = [partial(self._from_helpers, part, avoid, HELPER_ROUNDS) for part in remainder]
-        return held + await gather_lists(jobs)
+        return held + await self._from_helpers(as_one(want, remainder), set(avoid))
 
-    async def _from_helpers(self, want: Want, avoid: Set[PeerId], rounds: int) -> list[Bundle]:
-        alive = self._node.chart.peers
-        shares = self._holdings.helpers(want, lambda peer: peer not in avoid and peer in alive)
-        if not (shares and rounds):
-            return await self._cache.read(want)
+    async def _from_helpers(self, want: Want, avoid: set[PeerId]) -> list[Bundle]:
         bundles: list[Bundle] = []
-        replies = await self._ask_each(replace(want, clip=False), Role.HELP, shares)
-        for peer, reply in zip(shares, replies, strict=True):
-            bundles += reply.bundles
-            for lacking in remainder_after(replace(want, cells=tuple(shares[peer])), reply.bundles):
-                self._holdings.forget(peer, lacking)
-        self._keep(want, bundles)
-        avoid = {*avoid, *shares}
-        return bundles + await gather_lists(
-            [
-                partial(self._from_helpers, part, avoid, rounds - 1)
-                for part in remainder_after(want, bundles)
-            ]
-        )
+        alive = self._node.chart.peers
+        for _ in range(HELPER_ROUNDS):
+            shares = self._holdings.helpers(want, lambda peer: peer not in avoid and peer in alive)
+            replies = await self._ask_each(replace(want, clip=False), Role.HELP, shares)
+            for peer, reply in zip(shares, replies, strict=True):
+                bundles += reply.bundles
+                self._keep(want, reply.bundles)
+                asked = replace(want, cells=tuple(shares[peer]))
+                for lacking in remainder_after(asked, reply.bundles):
+                    self._holdings.forget(peer, lacking)
+            avoid.update(shares)
+            want = as_one(want, remainder_after(want, bundles))
+        return bundles + await self._cache.read(want)
 
     async def _ask_each(
         self, want: Want, role: Role, shares: Mapping[PeerId, list[Cell]]
@@ -167,7 +163,7 @@ class SharedCache:
 
     def _keep(self, want: Want, bundles: Sequence[Bundle]) -> None:
         for bundle in bundles:
-            self._store.keep(want.layer, bundle)
+            self._store.keep(want.layer, bundle, passing=want.passing)
 
     def _on_ask(self, sender: PeerId, ask: Ask) -> None:
         check_cells(ask.cells)

@@ -6,7 +6,7 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.cache import caching, cells
+from parcelmesh.cache import caching, cells, paging
 from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.caching import Cache
 from parcelmesh.cache.errors import BackendError, UnavailableError
@@ -243,3 +243,21 @@ async def test_movement_keeps_what_lies_ahead_before_what_lies_behind(cached, au
     for cell in ROW[:3]:
         await cache.read(Want(LAYER, (cell,), looking_at=cells.centre_of(cell)))
     assert held(store) == [ROW[1], ROW[2], ROW[5]]
+
+
+async def test_a_download_larger_than_the_cache_spares_what_is_in_use(
+    cached, monkeypatch, autojump_clock
+):
+    monkeypatch.setattr(paging, "MIN_READ_LOAD", 40)
+    rng = random.Random(0)
+    far = Box(20, 20, 30, 30)
+    points = [point_in(rng, far) for _ in range(1500)] + [point_in(rng, MIDDLE) for _ in range(200)]
+    service = MemoryService([feature(n, shapely.Point(at)) for n, at in enumerate(points)])
+    store = Store(200_000)
+    cache = cached(service, store)
+    await read_page(cache, Query(LAYER, (MIDDLE,)))
+    service.sent.clear()
+    assert len(await read_ids(cache, Query(LAYER, limit=10))) == len(points)
+    assert store.stats().evicted_parcels
+    assert service.features_sent < 1.2 * len(points)
+    assert not (await read_page(cache, Query(LAYER, (MIDDLE,)))).used_backend
