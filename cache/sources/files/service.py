@@ -15,6 +15,7 @@ from ...schema import Schema
 from ..kinds import Survey
 from ..service import Fetched
 from .geojson_file import GEOJSON_SUFFIXES, read_geojson
+from .options import FileOptions
 
 WRAPPER_SUFFIXES = (".gz", ".zip")
 DEGREES = Box(-360.0, -90.0, 360.0, 90.0)
@@ -70,7 +71,7 @@ class FileService:
         return self._features[layer_named(self._layers, layer).name]
 
 
-def read_files(paths: Sequence[Path]) -> FileService:
+def read_files(paths: Sequence[Path], options: FileOptions = FileOptions()) -> FileService:  # noqa: B008
     """Read every layer of every file. Blocks."""
     layers: dict[str, Features] = {}
     declared: dict[str, Schema] = {}
