@@ -26,3 +26,5 @@ class FileOptions(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True)
     """`--text-column`, repeated: CSV columns kept as written, though they look like numbers."""
     crs: str | None = None
     """`--crs`: the coordinate system of files that name none, such as EPSG:3763."""
+    swap_xy: bool = False
+    """`--swap-xy`: the files give the latitude or northing first."""
