@@ -250,7 +250,7 @@ async def test_a_download_larger_than_the_cache_spares_what_is_in_use(
 ):
     monkeypatch.setattr(paging, "MIN_READ_LOAD", 40)
     rng = random.Random(0)
-    far = Box(20, 20, 30, 30)
+    far = Box(100, 60, 110, 70)  # read last
     points = [point_in(rng, far) for _ in range(1500)] + [point_in(rng, MIDDLE) for _ in range(200)]
     service = MemoryService([feature(n, shapely.Point(at)) for n, at in enumerate(points)])
     store = Store(200_000)
