@@ -1,32 +1,31 @@
 """OGC API - Features over any `Source`, as an ASGI application."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
-import trio
+import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ..cache.errors import NotFoundError, ParcelmeshError
+from ..cache.errors import NotFoundError
 from ..cache.layers import Layer, layer_named
-from ..cache.paging import read_page
-from ..cache.query import MAX_LIMIT, Query
-from ..cache.schema import Schema
 from ..cache.source import Source
-from ..cache.tasks import gather
 from . import documents
 from .cors import shared_with
-from .documents import GEOJSON, JSON_SCHEMA, OPENAPI
+from .crs import CRS84
+from .delivery import delivered, entity_tag
+from .describing import Describer
+from .documents import GEOJSON, JSON_SCHEMA, OPENAPI, XML
+from .items import Items, encoded_in
 from .openapi import describe_api
 from .parameters import (
     COMMON_PARAMETERS,
-    DEFAULT_LIMIT,
+    ITEM_PARAMETERS,
     ITEMS_PARAMETERS,
     MAX_ECHO_CHARACTERS,
     Parameter,
@@ -34,13 +33,9 @@ from .parameters import (
     refuse_unknown,
 )
 from .replies import cache_status, error_reply, failure_reply, json_reply, page_cache_status
-from .schemas import layer_schema
+from .schemas import feature_schema, layer_schema, xml_schema
 
 ALLOWED_METHODS = "GET, HEAD, OPTIONS"
-
-# Every client reads `/api` on connecting, and each layer's schema may cost back-end requests.
-MAX_DESCRIBED_LAYERS = 8
-MAX_DESCRIBING_SECONDS = 2
 
 
 def create_app(
@@ -54,16 +49,19 @@ def create_app(
 
     Web pages from `cors_origins`, such as `https://maps.example.org`, may read the replies.
     """
-    api = _Api(source, title, status)
+    describer = Describer(source)
+    api = _Api(source, describer, Items(source, describer), title, status)
     router = Router(
         [
             Route(
                 "/collections/{layer}/items",
                 _Endpoint(api.items, ITEMS_PARAMETERS, takes_properties=True),
             ),
-            Route("/collections/{layer}/items/{feature}", _Endpoint(api.item)),
+            Route("/collections/{layer}/items/{feature}", _Endpoint(api.item, ITEM_PARAMETERS)),
             Route("/collections/{layer}/queryables", _Endpoint(partial(api.schema, "queryables"))),
             Route("/collections/{layer}/schema", _Endpoint(partial(api.schema, "schema"))),
+            Route("/collections/{layer}/feature.json", _Endpoint(api.feature_schema)),
+            Route("/collections/{layer}/feature.xsd", _Endpoint(api.xml_schema)),
             Route("/collections/{layer}", _Endpoint(api.collection)),
             Route("/collections", _Endpoint(api.collections)),
             Route("/conformance", _Endpoint(api.conformance)),
@@ -126,7 +124,7 @@ class _Endpoint:
             fields, others = parse_parameters(request.query_params.multi_items(), self.parameters)
             if not self.takes_properties:
                 refuse_unknown(others, self.parameters)
-            return await self.handle(_Call(request, fields, others))
+            return await delivered(request, await self.handle(_Call(request, fields, others)))
         except Exception as failure:
             return failure_reply(failure)
 
@@ -134,6 +132,8 @@ class _Endpoint:
 @dataclass(frozen=True, slots=True)
 class _Api:
     source: Source
+    describer: Describer
+    pages: Items
     title: str
     report_status: Callable[[], Mapping[str, object]] | None
 
@@ -146,7 +146,7 @@ class _Api:
     async def description(self, call: _Call) -> Response:
         layers = await self.source.layers()
         has_status = self.report_status is not None
-        schemas = await self._cheap_schemas(list(layers))
+        schemas = await self.describer.quick_schemas(list(layers))
         api = describe_api(call.base, self.title, schemas, has_status=has_status)
         return json_reply(api, OPENAPI)
 
@@ -160,29 +160,46 @@ class _Api:
         return json_reply(documents.collections(call.base, layers.values()))
 
     async def collection(self, call: _Call) -> Response:
-        return json_reply(documents.collection(call.base, await self._layer(call)))
+        layer = await self._layer(call)
+        count = await self.describer.quick_count(layer.name)
+        return json_reply(documents.collection(call.base, layer, count))
 
     async def schema(self, resource: str, call: _Call) -> Response:
         layer = await self._layer(call)
         url = f"{call.base}{documents.layer_path(layer.name)}/{resource}"
-        document = layer_schema(url, layer, await self.source.schema(layer.name))
+        document = layer_schema(url, layer, await self.describer.schema(layer.name))
         return json_reply(document, JSON_SCHEMA)
 
+    async def feature_schema(self, call: _Call) -> Response:
+        layer = await self._layer(call)
+        url = f"{call.base}{documents.layer_path(layer.name)}/feature.json"
+        document = feature_schema(url, layer, await self.describer.schema(layer.name))
+        return json_reply(document, JSON_SCHEMA)
+
+    async def xml_schema(self, call: _Call) -> Response:
+        layer = await self._layer(call)
+        return Response(xml_schema(await self.describer.schema(layer.name)), media_type=XML)
+
     async def items(self, call: _Call) -> Response:
+        layer, fields = (await self._layer(call)).name, dict(call.fields)
         if call.others:
-            schema = await self.source.schema((await self._layer(call)).name)
-            refuse_unknown(call.others, ITEMS_PARAMETERS, schema)
-        fields = dict(call.fields)
-        explain = fields.pop("explain", False)
-        fields.setdefault("limit", min(max(DEFAULT_LIMIT, fields.get("k", 0)), MAX_LIMIT))
-        query = Query(call.segment("layer"), equals=tuple(call.others.items()), **fields)
-        page = await read_page(self.source, query)
+            refuse_unknown(call.others, ITEMS_PARAMETERS, await self.source.schema(layer))
+        explain, crs = fields.pop("explain", False), fields.pop("crs", CRS84)
+        system = await self.pages.system(crs)
+        page = await self.pages.page(layer, fields, call.others)
+        features = await encoded_in(system, page.features)
+        headers = {"Cache-Status": page_cache_status(page), "Content-Crs": f"<{crs}>"}
+        if not explain:  # all that the page says, apart from where it came from
+            rest = msgspec.json.encode([page.matched, page.cursor is None, page.distances])
+            headers["ETag"] = await entity_tag(rest, features)
         parameters = call.request.query_params.multi_items()
-        body = documents.items(call.base, query.layer, parameters, page, explain=explain)
-        return Response(body, headers={"Cache-Status": page_cache_status(page)}, media_type=GEOJSON)
+        body = documents.items(call.base, layer, parameters, page, features, explain=explain)
+        return Response(body, headers=headers, media_type=GEOJSON)
 
     async def item(self, call: _Call) -> Response:
         layer, feature_id = await self._layer(call), call.segment("feature")
+        crs = call.fields.get("crs", CRS84)
+        system = await self.pages.system(crs)
         found = await self.source.find(layer.name, feature_id)
         if not len(found.features):
             raise NotFoundError(
@@ -191,25 +208,14 @@ class _Api:
             )
         headers = {
             "Cache-Status": cache_status(found.origin),
+            "Content-Crs": f"<{crs}>",
             "Link": documents.item_links(call.base, layer.name, feature_id),
         }
-        return Response(found.features.encoded[0], headers=headers, media_type=GEOJSON)
+        body = await encoded_in(system, found.features.distinct())
+        return Response(body, headers=headers, media_type=GEOJSON)
 
     async def _layer(self, call: _Call) -> Layer:
         return layer_named(await self.source.layers(), call.segment("layer"))
-
-    async def _cheap_schemas(self, layers: Sequence[str]) -> dict[str, Schema | None]:
-        """By layer; `None` where it would take too many requests or too long, or fails."""
-        schemas: dict[str, Schema | None] = dict.fromkeys(layers)
-
-        async def learn(layer: str) -> None:
-            with suppress(ParcelmeshError):
-                schemas[layer] = await self.source.schema(layer)
-
-        if len(layers) <= MAX_DESCRIBED_LAYERS:
-            with trio.move_on_after(MAX_DESCRIBING_SECONDS):
-                await gather([partial(learn, layer) for layer in layers])
-        return schemas
 
 
 async def _no_such_path(scope: Scope, receive: Receive, send: Send) -> None:

@@ -7,13 +7,14 @@ import msgspec
 
 from ..cache.layers import Layer
 from ..cache.query import Page
+from .crs import CRS84, LATITUDE_FIRST, WEB_MERCATOR
 from .plans import plan_document
 
 JSON = "application/json"
 GEOJSON = "application/geo+json"
 OPENAPI = "application/vnd.oai.openapi+json;version=3.0"
 JSON_SCHEMA = "application/schema+json"
-CRS84 = "http://www.opengis.net/def/crs/OGC/1.3/CRS84"
+XML = "application/xml"
 
 OGC_RELATIONS = "http://www.opengis.net/def/rel/ogc/1.0"
 
@@ -21,6 +22,7 @@ CONFORMANCE_CLASSES = tuple(
     f"http://www.opengis.net/spec/{standard}/1.0/conf/{name}"
     for standard, names in {
         "ogcapi-features-1": ("core", "geojson", "oas30"),
+        "ogcapi-features-2": ("crs",),
         "ogcapi-features-3": (
             "queryables",
             "queryables-query-parameters",
@@ -74,31 +76,41 @@ def collections(base: str, layers: Iterable[Layer]) -> Document:
     }
 
 
-def collection(base: str, layer: Layer) -> Document:
+def collection(base: str, layer: Layer, count: int | None = None) -> Document:
     url = base + layer_path(layer.name)
     document: Document = {
         "id": layer.name,
         "title": layer.title or layer.name,
         "description": layer.description,
         "itemType": "feature",
-        # No `storageCrs`: GDAL would answer it with `crs` and `bbox-crs`, which are refused.
-        "crs": [CRS84],
+        "crs": [CRS84, LATITUDE_FIRST, WEB_MERCATOR],
+        "storageCrs": CRS84,
         "links": [
             _link("self", JSON, url),
             _link("items", GEOJSON, f"{url}/items"),
             _link(f"{OGC_RELATIONS}/queryables", JSON_SCHEMA, f"{url}/queryables"),
             _link(f"{OGC_RELATIONS}/schema", JSON_SCHEMA, f"{url}/schema"),
+            _link("describedby", JSON_SCHEMA, f"{url}/feature.json"),
+            _link("describedby", XML, f"{url}/feature.xsd"),
         ],
     }
+    if count is not None:
+        document["itemCount"] = count
     if layer.extent is not None:
         document["extent"] = {"spatial": {"bbox": [list(layer.extent)], "crs": CRS84}}
     return document
 
 
 def items(
-    base: str, layer: str, parameters: Sequence[tuple[str, str]], page: Page, *, explain: bool
+    base: str,
+    layer: str,
+    parameters: Sequence[tuple[str, str]],
+    page: Page,
+    features: bytes,
+    *,
+    explain: bool,
 ) -> bytes:
-    """A page as a FeatureCollection. The features are joined as they are, never decoded."""
+    """A page as a FeatureCollection. `features` are its features, with commas between them."""
     url = f"{base}{layer_path(layer)}/items"
     links = [_link("self", GEOJSON, _with_query(url, parameters))]
     if page.cursor is not None:
@@ -113,7 +125,6 @@ def items(
         head["distances"] = page.distances
     if explain:
         head["plan"] = plan_document(page.parts)
-    features = b",".join(page.features.encoded.tolist())
     return b"".join([msgspec.json.encode(head)[:-1], b',"features":[', features, b"]}"])
 
 

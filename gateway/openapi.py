@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from ..cache.schema import Schema
-from .documents import GEOJSON, JSON, JSON_SCHEMA, OPENAPI, Document, layer_path
-from .parameters import COMMON_PARAMETERS, ITEMS_PARAMETERS, Parameter
+from .documents import GEOJSON, JSON, JSON_SCHEMA, OPENAPI, XML, Document, layer_path
+from .parameters import COMMON_PARAMETERS, ITEM_PARAMETERS, ITEMS_PARAMETERS, Parameter
 from .schemas import value_schema
 
 API_VERSION = "1"
@@ -28,8 +28,11 @@ def describe_api(
         paths[path] = _get("The layer's description", JSON)
         paths[f"{path}/queryables"] = _get("The properties that a filter may use", JSON_SCHEMA)
         paths[f"{path}/schema"] = _get("The properties of the features", JSON_SCHEMA)
+        paths[f"{path}/feature.json"] = _get("The schema of a whole feature", JSON_SCHEMA)
+        paths[f"{path}/feature.xsd"] = _get("The properties as XML Schema", XML)
         paths[f"{path}/items"] = _get("A page of features", GEOJSON, _items_parameters(schema))
-        paths[f"{path}/items/{{featureId}}"] = _get("One feature", GEOJSON) | {
+        one_feature = _get("One feature", GEOJSON, _references(ITEM_PARAMETERS))
+        paths[f"{path}/items/{{featureId}}"] = one_feature | {
             "parameters": [_reference("parameters", "featureId")]
         }
     return {

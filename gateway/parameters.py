@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ..cache.boxes import Point, Region, parse_bbox, region_of
+from ..cache.boxes import Point, parse_bbox
 from ..cache.errors import RequestError
 from ..cache.query import MAX_LIMIT, MAX_NEAREST
 from ..cache.schema import MAX_NAMES_IN_ERROR, Schema
-from .documents import CRS84
+from .crs import CRS84, parse_crs
 
 DEFAULT_LIMIT = 1000
 MAX_COUNT = 10**9
@@ -24,10 +24,6 @@ class Parameter:
     parse: Callable[[str], object]
     field: str | None
     """The name under which the value is passed on, if it is."""
-
-
-def _parse_region(text: str) -> Region:
-    return region_of(parse_bbox(text))
 
 
 def _parse_count(text: str, *, name: str, least: int, most: int) -> int:
@@ -103,7 +99,19 @@ FORMAT = _choice(
     "geojson",
 )
 
+_CRS_SCHEMA = {"type": "string", "format": "uri", "default": CRS84}
+
+CRS = Parameter(
+    "crs",
+    "The coordinate system of the reply: CRS84, or any geographic or projected EPSG system.",
+    _CRS_SCHEMA,
+    parse_crs,
+    field="crs",
+)
+
 COMMON_PARAMETERS = (FORMAT,)
+
+ITEM_PARAMETERS = (CRS, FORMAT)
 
 ITEMS_PARAMETERS = (
     Parameter(
@@ -115,9 +123,17 @@ ITEMS_PARAMETERS = (
             "items": {"type": "number"},
             "oneOf": [{"minItems": 4, "maxItems": 4}, {"minItems": 6, "maxItems": 6}],
         },
-        _parse_region,
-        field="region",
+        parse_bbox,
+        field="bbox",
     ),
+    Parameter(
+        "bbox-crs",
+        "The coordinate system of `bbox`, whose corners then follow that system's axes.",
+        _CRS_SCHEMA,
+        parse_crs,
+        field="bbox_crs",
+    ),
+    CRS,
     Parameter(
         "limit",
         "The most features on one page. A value above the maximum counts as the maximum. "

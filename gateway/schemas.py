@@ -1,4 +1,6 @@
-"""A layer's columns as JSON Schema. Every column can be queried, so one form serves twice."""
+"""A layer's columns, in each form that clients read."""
+
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 from ..cache.layers import Layer
 from ..cache.schema import GEOMETRY_NAMES, Kind, Schema
@@ -6,8 +8,18 @@ from .documents import Document
 
 DIALECT = "https://json-schema.org/draft/2020-12/schema"
 
+_XML_TYPES = {
+    "string": "string",
+    "integer": "long",
+    "number": "double",
+    "boolean": "boolean",
+    "date": "date",
+    "timestamp": "dateTime",
+}
+
 
 def layer_schema(url: str, layer: Layer, schema: Schema) -> Document:
+    """Every column can be queried, so this is the queryables too."""
     columns = {name: value_schema(kind) for name, kind in schema.properties.items()}
     roles = ["primary-instant"]
     if len(schema.time) == 2:
@@ -29,6 +41,42 @@ def layer_schema(url: str, layer: Layer, schema: Schema) -> Document:
         },
         "additionalProperties": False,
     }
+
+
+def feature_schema(url: str, layer: Layer, schema: Schema) -> Document:
+    columns = {name: value_schema(kind) for name, kind in schema.properties.items()}
+    return {
+        "$schema": DIALECT,
+        "$id": url,
+        "title": layer.title or layer.name,
+        "type": "object",
+        "required": ["type", "id", "geometry", "properties"],
+        "properties": {
+            "type": {"type": "string", "enum": ["Feature"]},
+            "id": {"type": ["string", "number"]},
+            "geometry": {"type": ["object", "null"]},
+            "properties": {"type": "object", "properties": columns},
+        },
+    }
+
+
+def xml_schema(schema: Schema) -> bytes:
+    """For GDAL, which prefers this form, and cuts an integer of a JSON Schema to 32 bits.
+
+    GDAL adds what is left out here from its sample. It has better types for lists and objects
+    that way, and it would make two columns of an `id`.
+    """
+    root = Element("schema", {"xmlns": "http://www.w3.org/2001/XMLSchema"})
+    root.set("xmlns:gml", "http://www.opengis.net/gml/3.2")
+    feature = SubElement(root, "element", name="feature", substitutionGroup="gml:AbstractFeature")
+    content = SubElement(SubElement(feature, "complexType"), "complexContent")
+    columns = SubElement(
+        SubElement(content, "extension", base="gml:AbstractFeatureType"), "sequence"
+    )
+    for name, kind in schema.properties.items():
+        if kind in _XML_TYPES and name != "id" and name.isprintable():
+            SubElement(columns, "element", name=name, type=_XML_TYPES[kind], minOccurs="0")
+    return tostring(root, encoding="utf-8", xml_declaration=True)
 
 
 def value_schema(kind: Kind) -> Document:

@@ -132,7 +132,7 @@ async def test_api_gives_the_page_size_where_qgis_and_gdal_look(client):
 
 async def test_every_path_in_the_api_answers(client):
     paths = (await client.get("/api")).json()["paths"]
-    assert len(paths) == 4 + 5 * (1 + len(ODD_NAMES))
+    assert len(paths) == 4 + 7 * (1 + len(ODD_NAMES))
     for path in paths:
         assert (await client.head(path.format(featureId="way%2F7"))).status_code == 200, path
 

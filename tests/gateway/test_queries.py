@@ -19,8 +19,10 @@ from parcelmesh.cache.schema import Hierarchy
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService
 from parcelmesh.cache.sources.opening import remote_service
-from parcelmesh.gateway.app import MAX_DESCRIBED_LAYERS, create_app
-from parcelmesh.gateway.documents import CRS84, OGC_RELATIONS
+from parcelmesh.gateway.app import create_app
+from parcelmesh.gateway.crs import CRS84
+from parcelmesh.gateway.describing import MAX_DESCRIBED_LAYERS
+from parcelmesh.gateway.documents import OGC_RELATIONS
 from parcelmesh.gateway.server import open_gateway
 from support.world import feature
 
