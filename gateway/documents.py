@@ -92,6 +92,7 @@ def collection(base: str, layer: Layer, count: int | None = None) -> Document:
             _link(f"{OGC_RELATIONS}/schema", JSON_SCHEMA, f"{url}/schema"),
             _link("describedby", JSON_SCHEMA, f"{url}/feature.json"),
             _link("describedby", XML, f"{url}/feature.xsd"),
+            _link("describedBy", XML, f"{url}/feature.xsd"),  # GDAL 3.6 knows only this spelling
         ],
     }
     if count is not None:
