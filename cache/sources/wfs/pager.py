@@ -1,0 +1,184 @@
+"""The pages of one feature type."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from http import HTTPStatus
+from urllib.parse import urlencode
+
+import msgspec
+import numpy as np
+import trio
+
+from ...boxes import Box
+from ...errors import BackendError
+from ...features import Features, key_of
+from ...geojson import features_from
+from ..remote.paging import UNSELECTED, NoOffsetError, Page, Selection
+from ..remote.web import RefusedError
+from .capabilities import Capabilities, FeatureType
+from .columns import Columns, columns_in
+from .endpoint import Endpoint, Parameters, UnreadableError, document_in
+from .fes import PLAIN_NAME, can_write, write_test
+from .probing import Manner, probe_boxes, probe_replies
+from .queries import Queries, flipped
+from .replies import hits_in
+from .systems import System
+
+MAX_SELECTION_BYTES = 6000
+"""In a URL. Tomcat and nginx refuse a request line of over 8 KiB."""
+
+_NO_SUCH_FEATURE = (HTTPStatus.BAD_REQUEST, HTTPStatus.NOT_FOUND)
+
+
+class WfsPager:
+    def __init__(self, endpoint: Endpoint, offer: Capabilities, feature_type: FeatureType) -> None:
+        self._endpoint = endpoint
+        self._offer = offer
+        self._type = feature_type
+        self._learning = trio.Lock()
+        self._learnt: tuple[Queries, Manner] | None = None
+        self._sends_north_first: dict[bool, bool] = {}
+        """By whether the box is inside a filter."""
+        self._longest_page = 0
+        self._total = 0
+
+    async def columns(self) -> Columns:
+        return (await self._learn())[0].columns
+
+    async def page(
+        self,
+        box: Box | None,
+        limit: int,
+        offset: int = 0,
+        cursor: str | None = None,
+        selection: Selection = UNSELECTED,
+    ) -> Page:
+        if offset and not self._offer.pages:
+            raise NoOffsetError(f"{self._endpoint.name} cannot page; ask for a smaller box.")
+        queries, manner = await self._learn()
+        matching = await self._matching(queries, manner, box, selection)
+        if matching is None:
+            return Page([], 0, more=False, whole=True)
+        cap = self._offer.page_cap
+        limit = min(limit, cap or limit)
+        parameters = {**matching, **queries.arranging(selection), queries.version.count: limit}
+        if offset:
+            parameters["STARTINDEX"] = offset
+        page = await _read(queries, manner, parameters, selection)
+        length, matched = len(page.encoded), page.matched
+        if matched is None and not offset and length >= max(1, self._longest_page):
+            matched = await self._recount(queries, matching, length)
+        self._longest_page = max(self._longest_page, length)
+        if matched is None or matched == cap:  # Servers cap their counts along with their pages.
+            return Page(page.encoded, None, page.more or length >= limit)
+        return Page(page.encoded, matched, page.more or offset + length < matched)
+
+    def can_send(self, selection: Selection) -> bool:
+        names, test = [*(selection.columns or ()), *selection.order], selection.filter
+        if not all(map(PLAIN_NAME.fullmatch, names)):
+            return False
+        if test is not None and not can_write(test, self._offer.operators):
+            return False
+        text = "" if test is None else write_test(test, self._offer.version)
+        return len(urlencode({"": text + ",".join(names)})) <= MAX_SELECTION_BYTES
+
+    async def count(self, box: Box | None) -> int | None:
+        queries, manner = await self._learn()
+        matching = await self._matching(queries, manner, box, UNSELECTED)
+        if matching is None:
+            return 0
+        if box is not None and matching == queries.matching(None):
+            return None  # It would include the features without geometry.
+        return await self._hits(queries, matching)
+
+    async def find(self, feature_id: str) -> Features:
+        if self._endpoint.own_filter or self._endpoint.own_cql:
+            raise BackendError(
+                "A WFS cannot look up an id while its URL has a filter; query by box instead."
+            )
+        if "," in feature_id or not feature_id.isprintable():
+            return Features.empty()
+        queries, manner = await self._learn()
+        # The count guards against a server that ignores the id.
+        parameters = {queries.version.feature_id: feature_id, queries.version.count: 1}
+        try:
+            page = await _read(queries, manner, parameters, UNSELECTED)
+        except RefusedError as error:
+            if error.code in _NO_SUCH_FEATURE:
+                return Features.empty()
+            raise
+        found = await trio.to_thread.run_sync(features_from, page.encoded)
+        return found.where(found.keys == np.uint64(key_of(feature_id)))
+
+    async def _learn(self) -> tuple[Queries, Manner]:
+        async with self._learning:
+            if self._learnt is None:
+                queries = await self._describe()
+                self._learnt = queries, await probe_replies(queries)
+            elif self._learnt[1].spot is None:  # It had no geometries to learn from.
+                self._learnt = self._learnt[0], await probe_replies(self._learnt[0])
+            return self._learnt
+
+    async def _describe(self) -> Queries:
+        name, version = self._type.layer.name, self._offer.version
+        # The editions of 2.0 differ over the plural.
+        parameters = {"VERSION": version.number, "TYPENAME": name, version.type_names: name}
+        columns = await self._endpoint.ask(
+            "DescribeFeatureType", parameters, lambda body: columns_in(document_in(body), name)
+        )
+        system = await trio.to_thread.run_sync(System, self._type.crs)
+        return Queries(self._endpoint, version, self._type, columns, system)
+
+    async def _matching(
+        self, queries: Queries, manner: Manner, box: Box | None, selection: Selection
+    ) -> Parameters | None:
+        """The parameters that select at least these features. `None`: there can be none."""
+        if box is None:
+            return queries.matching(None, selection)
+        bounds = await trio.to_thread.run_sync(queries.system.bounds_of, box)
+        if bounds is None or manner.spot is None:
+            return None
+        if not all(map(math.isfinite, bounds)):
+            return queries.matching(None, selection)
+        in_filter = selection.filter is not None
+        async with self._learning:
+            if in_filter not in self._sends_north_first:
+                order = await probe_boxes(queries, manner.spot, in_filter=in_filter)
+                self._sends_north_first[in_filter] = order
+        north_first = self._sends_north_first[in_filter]
+        return queries.matching(flipped(bounds) if north_first else bounds, selection)
+
+    async def _recount(self, queries: Queries, matching: Parameters, length: int) -> int | None:
+        """A count for a page that came without one, unless one cap may have ended them both."""
+        count = await self._hits(queries, matching)
+        if count == length and self._total <= length:
+            self._total = await self._hits(queries, queries.matching(None)) or 0
+        return count if count and length < max(count, self._total) else None
+
+    async def _hits(self, queries: Queries, matching: Parameters) -> int | None:
+        with suppress(RefusedError, UnreadableError):
+            count = await queries.ask({**matching, "RESULTTYPE": "hits"}, hits_in)
+            return None if count == self._offer.page_cap else count
+        return None
+
+
+async def _read(
+    queries: Queries, manner: Manner, parameters: Parameters, selection: Selection
+) -> Page:
+    read = partial(_page_in, queries, manner, selection.columns)
+    return await queries.ask({**parameters, **queries.format(geojson=manner.geojson)}, read)
+
+
+def _page_in(queries: Queries, manner: Manner, wanted: tuple[str, ...] | None, body: bytes) -> Page:
+    """Features take one form whichever format they came in, since peers exchange them."""
+    rows, matched, more, _ = queries.read(body, geojson=manner.geojson)
+    queries.system.convert((row.geometry for row in rows), north_first=manner.north_first)
+    nulls = dict.fromkeys(name for name in queries.columns.kinds if not wanted or name in wanted)
+    for row in rows:
+        values = nulls | (row.properties or {})
+        # A server adds the properties that its schema makes mandatory.
+        row.properties = values if wanted is None else {name: values.get(name) for name in wanted}
+        if row.id is not None:
+            row.id = f"{manner.id_prefix}{row.id}"
+    return Page([msgspec.json.encode(row) for row in rows], matched, more)
