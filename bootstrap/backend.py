@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..cache.layers import Layer
 from ..cache.sources.backend import Backend
+from ..cache.sources.files.options import FileOptions
 from ..cache.sources.opening import open_service
 from ..gateway.app import create_app
 from ..gateway.server import open_gateway
@@ -45,14 +46,22 @@ class _Meter:
 
 @contextlib.asynccontextmanager
 async def serve_files(
-    files: Sequence[str], host: str, port: int | None, *, delay_seconds: float = 0.0
+    files: Sequence[str],
+    host: str,
+    port: int | None,
+    *,
+    delay_seconds: float = 0.0,
+    options: FileOptions | None = None,
+    cors_origins: Sequence[str] = (),
 ) -> AsyncGenerator[ServedFiles]:
     require_free(host, port, "--port")
     async with contextlib.AsyncExitStack() as stack:
-        backend = Backend(await stack.enter_async_context(open_service(files)))
+        backend = Backend(await stack.enter_async_context(open_service(files, files=options)))
         layers = await backend.layers()
         meter = _Meter(delay_seconds)
-        app = meter.around(create_app(backend, title="parcelmesh backend", status=meter.status))
-        listener = functools.partial(open_gateway, app, host)
+        app = create_app(
+            backend, title="parcelmesh backend", status=meter.status, cors_origins=cors_origins
+        )
+        listener = functools.partial(open_gateway, meter.around(app), host)
         bound = await listen_from(stack, listener, host, port, FIRST_BACKEND_PORT)
         yield ServedFiles(gateway_url(host, bound), layers)

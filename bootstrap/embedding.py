@@ -2,13 +2,15 @@
 
 import contextlib
 import os
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Unpack
 
-from . import peer as wiring
+from . import wiring
 from .declarations import Declarations
-from .settings import Options, listed, settings_from
+from .peer import join_overlay, start_overlay
+from .proposal import Proposal
+from .settings import Options, file_options_from, listed, settings_from
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,15 +35,24 @@ async def start(
     types: str | Sequence[str] = (),
     subtypes: str | Sequence[str] = (),
     time: str | Sequence[str] = (),
+    layers: Mapping[str, str] | None = None,
+    rate: str | float | None = None,
+    concurrency: int | None = None,
+    reading: Mapping[str, str | bool | Sequence[str]] | None = None,
     **options: Unpack[Options],
 ) -> AsyncGenerator[Peer]:
     """Found an overlay in front of a URL or a file, and serve until the block ends."""
-    async with wiring.start_overlay(
-        os.fspath(source),
-        settings_from(options),
+    proposal = Proposal(
         topology=topology,
         name=overlay_name,
-        declarations=Declarations(listed(types), listed(subtypes), listed(time)),
+        layers=[f"{name}={selector}" for name, selector in (layers or {}).items()],
+        rate=rate,
+        concurrency=concurrency,
+        files=file_options_from(reading or {}),
+    )
+    declarations = Declarations(listed(types), listed(subtypes), listed(time))
+    async with start_overlay(
+        os.fspath(source), settings_from(options), proposal, declarations
     ) as peer:
         yield _public(peer)
 
@@ -49,7 +60,7 @@ async def start(
 @contextlib.asynccontextmanager
 async def join(invite: str | None = None, **options: Unpack[Options]) -> AsyncGenerator[Peer]:
     """Join an overlay, or with no invite rejoin the last one, and serve until the block ends."""
-    async with wiring.join_overlay(invite, settings_from(options)) as peer:
+    async with join_overlay(invite, settings_from(options)) as peer:
         yield _public(peer)
 
 

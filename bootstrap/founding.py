@@ -18,6 +18,8 @@ from ..cache.features import points_inside
 from ..cache.layers import Layer
 from ..cache.source import Source, Want
 from ..cache.sources.opening import is_url
+from ..cache.sources.remote.credentials import split_credentials
+from ..cache.sources.remote.urls import parse_url
 from ..overlay.charter import Charter
 from ..overlay.transport.interface import Address
 from .settings import DEFAULT_MAX_AGE_SECONDS, shortened_name
@@ -30,9 +32,7 @@ MAX_TELLING_EXTENT_SHARE = 0.25  # of the world; a larger extent is a server's d
 
 async def draw_charter(source: str, backend: Source, topology: str) -> Charter:
     demand = await _sample_demand(backend)
-    return Charter(
-        _name_for(source), topology, _public_url(source), DEFAULT_MAX_AGE_SECONDS, demand
-    )
+    return Charter(_name_for(source), topology, public_url(source), DEFAULT_MAX_AGE_SECONDS, demand)
 
 
 def as_learnt_from(charter: Charter, contact: Address, own: Sequence[Address]) -> Charter:
@@ -51,13 +51,9 @@ def _is_loopback(host: str) -> bool:
     return address.is_loopback or address.is_unspecified
 
 
-def _public_url(source: str) -> str | None:
-    """The URL that every member may fetch from. `None` sends them through this peer instead.
-
-    That is so for a file, and for a URL with a user or password: those never leave this peer,
-    and the URL would be of no use to the others without them.
-    """
-    return source if is_url(source) and "@" not in urlsplit(source).netloc else None
+def public_url(source: str) -> str | None:
+    """What members may know of the source. Of a file, that is nothing."""
+    return str(split_credentials(parse_url(source))[0]) if is_url(source) else None
 
 
 def _name_for(source: str) -> str:

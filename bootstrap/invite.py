@@ -2,6 +2,8 @@
 
 import base64
 import binascii
+import contextlib
+import re
 import secrets
 import textwrap
 import unicodedata
@@ -22,6 +24,9 @@ _BASE32 = "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"
 _CROCKFORD = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
 _LOOK_ALIKES = str.maketrans("OILU", "011V")  # the letters that the alphabet leaves out
 
+_MAX_SEARCHED_CHARACTERS = 4096
+_AMONG_WORDS = re.compile(r"(?<![A-Z0-9])(?=((?:[A-Z0-9]{4}[^A-Z0-9]*){7}[A-Z0-9]{4})(?![A-Z0-9]))")
+
 _REMEDY = "compare it with what 'parcelmesh invite' prints on a member."
 
 
@@ -39,8 +44,15 @@ class Invite:
 
     @classmethod
     def parse(cls, text: str) -> "Invite":
-        """Only letters and digits count. Errors never repeat the text, which is nearly secret."""
+        """Words around it are skipped. Errors never repeat the text, which is nearly secret."""
         plain = unicodedata.normalize("NFKC", text).upper().translate(_LOOK_ALIKES)
+        for candidate in _AMONG_WORDS.findall(plain[:_MAX_SEARCHED_CHARACTERS]):
+            with contextlib.suppress(InviteError):
+                return cls._from_symbols(candidate)
+        return cls._from_symbols(plain)
+
+    @classmethod
+    def _from_symbols(cls, plain: str) -> "Invite":
         symbols = "".join(filter(str.isalnum, plain))
         if len(symbols) != _SYMBOLS:
             raise InviteError(

@@ -1,21 +1,23 @@
 """What a peer takes from its state folder, and what it puts there."""
 
 import contextlib
+import dataclasses
 import logging
 import secrets
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 import trio
 
+from ..cache.sources.files.options import FileOptions
 from ..overlay.charter import Charter
 from ..overlay.identity import Identity
 from ..overlay.transport.interface import Address
 from .claims import claim_folder
 from .invite import Invite
+from .settings import Settings
 from .state import (
     Contacts,
     Key,
@@ -33,14 +35,15 @@ REMEMBER_EVERY_SECONDS = 1.0
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclasses.dataclass(frozen=True, slots=True)
 class Overlay:
     """A peer's ties to one overlay."""
 
     invite: Invite
     charter: Charter
-    source: str | None
+    source: str | None = dataclasses.field(repr=False)
     """The file or URL that this peer was started with; `None` for one that joined."""
+    files: FileOptions = dataclasses.field(default_factory=FileOptions)
 
 
 def claim_state(
@@ -71,12 +74,28 @@ def recall_overlay(folder: StateFolder) -> Overlay | None:
         charter = msgspec.convert(saved.charter, Charter)
     except msgspec.ValidationError as error:
         raise folder.damaged(Membership) from error
-    return Overlay(Invite.parse(saved.invite), charter, saved.source)
+    return Overlay(Invite.parse(saved.invite), charter, saved.source, saved.files)
 
 
-def remember_overlay(folder: StateFolder, overlay: Overlay) -> None:
+def remember_overlay(folder: StateFolder, overlay: Overlay, settings: Settings) -> None:
     charter = msgspec.to_builtins(overlay.charter)
-    folder.write(Membership(str(overlay.invite), charter, overlay.source))
+    paths = (path and str(path) for path in (settings.credentials, settings.authority))
+    folder.write(Membership(str(overlay.invite), charter, overlay.source, overlay.files, *paths))
+
+
+def with_recalled_paths(folder: StateFolder, settings: Settings) -> Settings:
+    """A returning peer reads the same credentials and certificates, as long as they exist."""
+    if (saved := folder.read(Membership)) is None:
+        return settings
+    credentials, authority = (
+        Path(name) if name and Path(name).exists() else None
+        for name in (saved.credentials, saved.ca)
+    )
+    return dataclasses.replace(
+        settings,
+        credentials=settings.credentials or credentials,
+        authority=settings.authority or authority,
+    )
 
 
 def recall_addresses(folder: StateFolder) -> list[Address]:

@@ -13,7 +13,7 @@ PAGE_FEATURES = 10_000
 PAGE_SECONDS = 600.0  # past the gateway's own deadlines, whose errors say more
 GATEWAY_PARAMETERS = frozenset(
     ("bbox", "filter", "filter-lang", "filter-crs", "datetime", "properties", "types")
-) | {"near", "k", "radius", "limit", "offset", "cursor", "explain", "f"}
+) | {"near", "k", "radius", "limit", "offset", "cursor", "explain", "f", "crs", "bbox-crs"}
 
 
 class Question(msgspec.Struct, frozen=True, kw_only=True):

@@ -5,9 +5,12 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict
+
+import msgspec
 
 from ..cache.errors import RequestError
+from ..cache.sources.files.options import FileOptions
 
 LOOPBACK = "127.0.0.1"
 ALL_INTERFACES = "0.0.0.0"
@@ -50,6 +53,11 @@ class Settings:
     max_age_seconds: float | None = None
     """A founder sets the overlay's; a joiner with `None` follows that."""
     local_copies: bool = True
+    credentials: Path | None = None
+    """With no file, they come from the environment."""
+    authority: Path | None = None
+    """Certificates to trust for the back-end, besides the system's."""
+    cors_origins: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.name is not None:
@@ -77,6 +85,9 @@ class Options(TypedDict, total=False):
     max_age: str | float | None
     replacement: str
     local_copies: bool
+    credentials: str | os.PathLike[str] | None
+    ca: str | os.PathLike[str] | None
+    cors: str | Sequence[str]
 
 
 def settings_from(options: Options) -> Settings:
@@ -99,7 +110,29 @@ def settings_from(options: Options) -> Settings:
         replacement=options.get("replacement", DEFAULT_REPLACEMENT),
         max_age_seconds=None if max_age is None else parse_duration(str(max_age)),
         local_copies=options.get("local_copies", True),
+        credentials=_absolute(options.get("credentials")),
+        authority=_absolute(options.get("ca")),
+        cors_origins=tuple(listed(options.get("cors", ()))),
     )
+
+
+def file_options_from(given: Mapping[str, Any]) -> FileOptions:
+    known = FileOptions.__struct_fields__
+    for name in given:
+        if name not in known:
+            raise TypeError(f"Files have no option {name!r}; use any of: {', '.join(known)}.")
+    text_columns = tuple(listed(given.get("text_columns") or ()))
+    try:
+        return msgspec.convert({**given, "text_columns": text_columns}, FileOptions)
+    except msgspec.ValidationError as error:
+        raise RequestError(
+            f"An option for reading files is wrong ({error}); "
+            "give --decimal as '.' or ',', --date-order as dmy or mdy, and the others as text."
+        ) from error
+
+
+def _absolute(path: str | os.PathLike[str] | None) -> Path | None:
+    return None if path is None else Path(path).expanduser().absolute()
 
 
 def listed(texts: str | Sequence[str]) -> Sequence[str]:
@@ -135,8 +168,14 @@ def parse_duration(text: str) -> float:
     return _quantity(text, _SECONDS_PER_UNIT, "a duration", "90s, 15m, 1h or 7d")
 
 
-def _quantity(text: str, units: Mapping[str, int], kind: str, examples: str) -> float:
-    match = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]+)?) *([a-z]*)", text.strip().lower())
+def parse_rate(text: str) -> float:
+    """In requests a second."""
+    units = {f"/{unit}" if unit else "": 1 / seconds for unit, seconds in _SECONDS_PER_UNIT.items()}
+    return _quantity(text, units, "a rate", "5/s, 30/min or 10000/d")
+
+
+def _quantity(text: str, units: Mapping[str, float], kind: str, examples: str) -> float:
+    match = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]+)?) *(/?[a-z]*)", text.strip().lower())
     if not match or match[2] not in units:
         raise RequestError(
             f"{text[:80]!r} is not {kind}; give a number and a unit, such as {examples}."

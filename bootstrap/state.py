@@ -12,6 +12,8 @@ import msgspec
 import platformdirs
 
 from ..cache.errors import ParcelmeshError
+from ..cache.sources.files.options import FileOptions
+from ..cache.texts import decoded
 
 FORMAT_VERSION = 1
 MAX_DEFAULT_FOLDERS = 64
@@ -38,6 +40,10 @@ class Membership(Record, frozen=True):
     charter: dict[str, Any]
     source: str | None
     """The file or URL that this peer was started with, credentials included."""
+    files: FileOptions = msgspec.field(default_factory=FileOptions)
+    credentials: str | None = None
+    ca: str | None = None
+    """These two are paths."""
 
 
 class Contacts(Record, frozen=True):
@@ -64,7 +70,7 @@ class StateFolder:
     def read(self, kind: type[_Record]) -> _Record | None:
         path = self.path / kind.file
         try:
-            data = path.read_bytes()
+            data = decoded(path.read_bytes()).strip()
             version = msgspec.json.decode(data, type=Record).version
             if version != FORMAT_VERSION:
                 raise StateError(

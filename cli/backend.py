@@ -1,17 +1,15 @@
 """`backend`."""
 
-from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager
 
-from ..bootstrap.backend import serve_files
+from ..bootstrap.backend import ServedFiles
 from .running import Lifetime, run
 from .terminal import show_facts
 
 
-def serve(
-    files: Sequence[str], host: str, port: int | None, delay_seconds: float, *, until_eof: bool
-) -> None:
+def serve(opening: AbstractAsyncContextManager[ServedFiles], *, until_eof: bool) -> None:
     async def command(lifetime: Lifetime) -> None:
-        async with serve_files(files, host, port, delay_seconds=delay_seconds) as served:
+        async with opening as served:
             facts = {"Serving": served.url, "Layers": ", ".join(served.layers)}
             show_facts(facts, "Ctrl-C stops it.")
             await lifetime.serve()

@@ -8,9 +8,11 @@ from typer import Option
 
 from ..bootstrap import settings
 from ..bootstrap.settings import Options, Settings
+from ..cache.sources.files.options import FileOptions
 
 _PEERS = "Reaching other peers"
 _CACHE = "Cache"
+_SERVER = "Reaching the back-end"
 
 
 def port_option(description: str) -> Any:
@@ -23,6 +25,15 @@ def declaration(metavar: str, description: str) -> Any:
 
 def condition(metavar: str, description: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=description, rich_help_panel="Conditions")
+
+
+def server(metavar: str, description: str) -> Any:
+    return Option(metavar=metavar, help=description, rich_help_panel=_SERVER)
+
+
+def _reading(metavar: str, description: str, *names: str) -> Any:
+    panel = "Reading files, where they are ambiguous"
+    return Option(*names, metavar=metavar, help=description, rich_help_panel=panel)
 
 
 Topology = Annotated[
@@ -87,6 +98,27 @@ NoLocalCopies = Annotated[
     bool,
     Option("--no-local-copies", help="Keep only this peer's own ground.", rich_help_panel=_CACHE),
 ]
+Cors = Annotated[
+    list[str] | None,
+    Option(metavar="ORIGIN", help="Let web pages from there read the replies. May be repeated."),
+]
+Credentials = Annotated[
+    Path | None,
+    server("FILE", "A private file of keys or passwords. Default: $PARCELMESH_AUTH_*."),
+]
+Authority = Annotated[Path | None, server("FILE", "A certificate authority to trust as well.")]
+Encoding = Annotated[str | None, _reading("NAME", "The code page, such as cp1252.")]
+Delimiter = Annotated[str | None, _reading("CHARACTER", "Between a CSV file's columns, or tab.")]
+Decimal = Annotated[str | None, _reading(".|,", "The decimal mark.")]
+DateOrder = Annotated[str | None, _reading("dmy|mdy", "How to read 01/02/2024.")]
+XColumn = Annotated[str | None, _reading("NAME", "The longitude or easting.")]
+YColumn = Annotated[str | None, _reading("NAME", "The latitude or northing.")]
+WktColumn = Annotated[str | None, _reading("NAME", "The geometry, as WKT.")]
+TextColumns = Annotated[
+    list[str] | None, _reading("NAME", "Keep as written. May be repeated.", "--text-column")
+]
+Crs = Annotated[str | None, _reading("CODE", "The coordinate system, such as EPSG:3763.")]
+SwapXy = Annotated[bool, _reading("", "The file has latitude or northing first.", "--swap-xy")]
 # How the demo ties its children's lives to its own, in a way that every platform has.
 UntilEof = Annotated[bool, Option("--until-eof", hidden=True)]
 
@@ -106,5 +138,15 @@ def settings_from(given: Mapping[str, Any]) -> Settings:
             replacement=given["replacement"],
             max_age=given["max_age"],
             local_copies=not given["no_local_copies"],
+            credentials=given["credentials"],
+            ca=given["ca"],
+            cors=given["cors"] or (),
         )
+    )
+
+
+def file_options_from(given: Mapping[str, Any]) -> FileOptions:
+    """Read the flags that `start` and `backend` share, by their parameter names."""
+    return settings.file_options_from(
+        {name: given[name] for name in given if name in FileOptions.__struct_fields__}
     )

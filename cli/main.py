@@ -39,7 +39,7 @@ def main() -> None:
 @app.command()
 def start(
     source: Annotated[
-        str, Argument(help="The URL of an OGC API - Features service, or a vector file to share.")
+        str, Argument(help="An OGC API - Features, WFS, ArcGIS or Overpass URL, or a file.")
     ],
     topology: flags.Topology = None,
     overlay_name: Annotated[
@@ -69,22 +69,51 @@ def start(
     max_age: flags.MaxAge = None,
     replacement: flags.Replacement = settings.DEFAULT_REPLACEMENT,
     no_local_copies: flags.NoLocalCopies = False,
+    cors: flags.Cors = None,
+    credentials: flags.Credentials = None,
+    ca: flags.Authority = None,
+    layer: Annotated[
+        list[str] | None,
+        flags.server("NAME=SELECTOR", "For Overpass: 'cafes=\\[amenity=cafe]'. May be repeated."),
+    ] = None,
+    rate: Annotated[
+        str | None, flags.server("N/UNIT", "For all peers together: 30/min. Default: no limit.")
+    ] = None,
+    concurrency: Annotated[
+        int | None, flags.server("N", "Requests at once, from all peers. Default: 4; Overpass 1.")
+    ] = None,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    x_column: flags.XColumn = None,
+    y_column: flags.YColumn = None,
+    wkt_column: flags.WktColumn = None,
+    text_columns: flags.TextColumns = None,
+    crs: flags.Crs = None,
+    swap_xy: flags.SwapXy = False,
     until_eof: flags.UntilEof = False,
 ) -> None:
     """Found an overlay in front of a service or a file, and print its invite.
 
     Started again with the same source, it keeps the invite and finds its overlay again.
     """
-    chosen = flags.settings_from(locals())
+    chosen, files = flags.settings_from(locals()), flags.file_options_from(locals())
     from ..bootstrap.declarations import Declarations
     from ..bootstrap.peer import start_overlay
+    from ..bootstrap.proposal import Proposal
     from .serving import serve
 
     declarations = Declarations(types or (), subtypes or (), time or ())
-    opening = start_overlay(
-        source, chosen, topology=topology, name=overlay_name, declarations=declarations
+    proposal = Proposal(
+        topology=topology,
+        name=overlay_name,
+        layers=layer or (),
+        rate=rate,
+        concurrency=concurrency,
+        files=files,
     )
-    serve(opening, until_eof=until_eof)
+    serve(start_overlay(source, chosen, proposal, declarations), until_eof=until_eof)
 
 
 @app.command()
@@ -104,6 +133,9 @@ def join(
     max_age: flags.MaxAge = None,
     replacement: flags.Replacement = settings.DEFAULT_REPLACEMENT,
     no_local_copies: flags.NoLocalCopies = False,
+    cors: flags.Cors = None,
+    credentials: flags.Credentials = None,
+    ca: flags.Authority = None,
     until_eof: flags.UntilEof = False,
 ) -> None:
     """Join an overlay, found by mDNS or at the address of one of its peers."""
@@ -229,12 +261,28 @@ def backend(
     delay: Annotated[
         float, Option(metavar="SECONDS", min=0, max=600, help="Hold up each request for features.")
     ] = 0.0,
+    cors: flags.Cors = None,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    x_column: flags.XColumn = None,
+    y_column: flags.YColumn = None,
+    wkt_column: flags.WktColumn = None,
+    text_columns: flags.TextColumns = None,
+    crs: flags.Crs = None,
+    swap_xy: flags.SwapXy = False,
     until_eof: flags.UntilEof = False,
 ) -> None:
     """Serve vector files as OGC API - Features, with no cache and no peers."""
+    options = flags.file_options_from(locals())
+    from ..bootstrap.backend import serve_files
     from .backend import serve
 
-    serve(files, host, port, delay, until_eof=until_eof)
+    opening = serve_files(
+        files, host, port, delay_seconds=delay, options=options, cors_origins=cors or ()
+    )
+    serve(opening, until_eof=until_eof)
 
 
 @app.command()

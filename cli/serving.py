@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 
-from ..bootstrap.memory import Overlay
-from ..bootstrap.peer import Peer
+from ..bootstrap.wiring import Peer
 from ..cache.schema import Declared
-from ..cache.sources.opening import is_url
+from ..overlay.charter import Charter
 from .running import Lifetime, run
 from .terminal import duration_text, show_facts, size_text
 
@@ -31,7 +30,8 @@ def _introduce(peer: Peer) -> None:
         "Invite": str(invite),
         "Peer address": "  ".join(map(str, peer.addresses)),
         "Overlay": f"{charter.name}, {charter.topology} topology, {company}",
-        "Back-end": _backend_text(peer.overlay),
+        "Back-end": _backend_text(peer),
+        **_pace_facts(charter),
         **_declared_facts(charter.declared),
         "Cache": f"{cache}, maximum age {duration_text(settings.max_age_seconds or 0)}",
         "State": str(settings.state),
@@ -56,10 +56,21 @@ def _declared_facts(declarations: Mapping[str, Declared]) -> dict[str, str]:
     return {label: "; ".join(texts) for label, texts in facts.items() if texts}
 
 
-def _backend_text(overlay: Overlay) -> str:
-    if overlay.charter.source_url:
-        return overlay.charter.source_url
-    if overlay.source is None:
-        return "a file or a private service, reached through the peer that holds it"
-    held = "a service with credentials" if is_url(overlay.source) else overlay.source
-    return f"{held}, which the others reach through this peer"
+def _backend_text(peer: Peer) -> str:
+    overlay = peer.overlay
+    if not (url := overlay.charter.source_url):
+        if overlay.source is None:
+            return "a file or a private service, reached through the peer that holds it"
+        return f"{overlay.source}, which the others reach through this peer"
+    if not overlay.charter.needs_credentials:
+        return url
+    if peer.has_backend:
+        return f"{url}  (with credentials, which stay on this peer)"
+    return f"{url}  (reached through a peer that has credentials)"
+
+
+def _pace_facts(charter: Charter) -> dict[str, str]:
+    pace = charter.pace
+    rate = f"{pace.rate * 60:g} a minute" if pace.rate else "no rate limit"
+    text = f"{pace.concurrency} at once, {rate}, for all peers together"
+    return {"Requests": text} if charter.source_url else {}

@@ -6,6 +6,7 @@ import trio
 from ..cache.boxes import Point
 from ..cache.errors import ParcelmeshError
 from ..cache.schema import Declared
+from ..cache.sources.remote.pacing import Pace
 from .identity import PeerId
 from .transport.interface import Address, Received, Transport
 from .wire import Decoder, Message, encode
@@ -18,13 +19,17 @@ class Charter(msgspec.Struct, frozen=True):
     name: str
     topology: str
     source_url: str | None
-    """`None` when a file is shared."""
+    """Without credentials. `None` when a file is shared."""
     max_age: float
     """Seconds."""
     demand: tuple[Point, ...] = ()
     """Where queries are expected to fall, until some have."""
     declared: dict[str, Declared] = {}
     """By layer."""
+    needs_credentials: bool = False
+    """Then a member that has none goes through one that has."""
+    pace: Pace = msgspec.field(default_factory=Pace)
+    """For all members' requests together."""
 
 
 class CharterRequest(Message, tag="charter-request"):

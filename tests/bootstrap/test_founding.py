@@ -14,7 +14,12 @@ URL = "https://maps.example/ogc"
     ("source", "name", "url"),
     [
         (URL, "maps.example", URL),
-        ("https://ana:sesame@maps.example/ogc", "maps.example", None),
+        ("https://ana:sesame@maps.example/ogc", "maps.example", URL),
+        (
+            f"{URL}?map=a.map&API_Key=sesame&token=x&keyword=b",
+            "maps.example",
+            f"{URL}?map=a.map&keyword=b",
+        ),
         ("/home/ana/wells.geojson.gz", "wells", None),
     ],
 )

@@ -78,3 +78,18 @@ def test_the_fingerprint_is_hkdf_of_the_secret():
 
 def test_a_logged_invite_shows_no_secret():
     assert repr(INVITE) == "Invite()"
+
+
+@pytest.mark.parametrize(
+    "pasted",
+    [
+        "\ufeff'{}'\r\n",
+        "\u201c{}\u201d.",
+        "Invite        {}",
+        "Others run: parcelmesh join {} --peer 10.0.0.2:7900",
+        "\xff\xfe{}",
+    ],
+)
+def test_what_was_copied_along_does_not_matter(pasted):
+    invite = Invite(bytes(range(17)))
+    assert Invite.parse(pasted.format(invite)) == invite

@@ -7,10 +7,12 @@ from parcelmesh.bootstrap.backend import serve_files
 from parcelmesh.bootstrap.invite import Invite
 from parcelmesh.bootstrap.memory import recall_addresses
 from parcelmesh.bootstrap.peer import join_overlay, start_overlay
+from parcelmesh.bootstrap.proposal import Proposal
 from parcelmesh.bootstrap.settings import LOOPBACK
 from parcelmesh.bootstrap.state import HOME_VARIABLE, Contacts, StateError, StateFolder
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.errors import ParcelmeshError
+from parcelmesh.cache.sources.files.options import FileOptions
 from parcelmesh.overlay.transport.interface import StrangerError
 from support.local_peers import eventually, occupied_port, on_loopback, write_layer
 from support.world import LAYER, TOWN, MemoryService, scatter
@@ -54,7 +56,9 @@ def living(peer):
 async def test_what_one_peer_fetched_is_not_fetched_for_another(file, topology):
     async with (
         serve_files([file], LOOPBACK, 0) as backend,
-        start_overlay(backend.url, on_loopback(max_age_seconds=90), topology=topology) as founder,
+        start_overlay(
+            backend.url, on_loopback(max_age_seconds=90), Proposal(topology=topology)
+        ) as founder,
         joining(founder) as joiner,
     ):
         assert joiner.overlay.charter == founder.overlay.charter
@@ -112,7 +116,9 @@ async def test_starting_again_keeps_the_invite_unless_the_overlay_would_differ(f
     other_file = write_layer(tmp_path / "other", FEATURES)
     invites = []
     for source, topology in [(file, "delaunay"), (file, None), (file, "can"), (other_file, "can")]:
-        async with start_overlay(source, on_loopback(tmp_path / "a"), topology=topology) as peer:
+        async with start_overlay(
+            source, on_loopback(tmp_path / "a"), Proposal(topology=topology)
+        ) as peer:
             invites.append(str(peer.overlay.invite))
     assert [invites.index(invite) for invite in invites] == [0, 0, 2, 3]
 
@@ -157,3 +163,25 @@ async def test_a_wrong_invite_is_refused_and_not_remembered(file, tmp_path):
     with pytest.raises(StateError, match="no overlay to rejoin"):
         async with join_overlay(None, on_loopback(tmp_path / "b")):
             pass
+
+
+async def test_how_to_read_a_file_is_remembered(tmp_path):
+    file, settings = tmp_path / f"{LAYER}.csv", on_loopback(tmp_path / "a")
+    file.write_text("id,p,q\nwell,10.02,50.015\n")
+    proposal = Proposal(files=FileOptions(x_column="p", y_column="q"))
+    for opening in (
+        start_overlay(str(file), settings, proposal),
+        start_overlay(str(file), settings),
+        join_overlay(None, settings),
+    ):
+        async with opening as peer:
+            assert len(await ids_from(peer)) == 1
+
+
+def test_overpass_layers_travel_in_the_url_and_it_is_asked_one_thing_at_a_time():
+    selector = 'node[name="A&B #1+"]'
+    proposal = Proposal(layers=[f" pubs = {selector}"], rate="30/min")
+    source = proposal.checked_source("https://maps.test/api/interpreter?layer=a:[b]")
+    assert httpx2.URL(source).params.get_list("layer") == ["a:[b]", f"pubs:{selector}"]
+    pace = proposal.pace_for(source, None)
+    assert (pace.rate, pace.concurrency) == (0.5, 1)

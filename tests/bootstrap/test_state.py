@@ -78,6 +78,13 @@ def test_an_unreadable_identity_is_refused_and_kept(tmp_path, content, complaint
     assert (tmp_path / Key.file).read_bytes() == content
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_file_that_an_editor_saved_reads_the_same(tmp_path, encoding):
+    text = ' {"version": 1,\r\n "invite": "x", "charter": {}, "source": "prédios.csv"}\r\n'
+    (tmp_path / Membership.file).write_bytes(text.encode(encoding))
+    assert StateFolder(tmp_path).read(Membership) == Membership("x", {}, "prédios.csv")
+
+
 def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     folder = StateFolder(tmp_path)
     folder.write(Key(b"old"))

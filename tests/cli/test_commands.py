@@ -1,5 +1,6 @@
 """Commands that run in the test's own process, against a peer in another thread."""
 
+import inspect
 import json
 
 import pytest
@@ -10,12 +11,15 @@ from parcelmesh.bootstrap.peer import start_overlay
 from parcelmesh.bootstrap.state import Membership, Running, default_folders
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.eviction import REPLACEMENTS
+from parcelmesh.cache.sources.files.options import FileOptions
+from parcelmesh.cli import main
 from parcelmesh.cli.terminal import show_table
 from parcelmesh.overlay.topologies.registry import TOPOLOGY_NAMES
 from support.local_peers import occupied_port, on_loopback, write_layer
 from support.world import LAYER, MemoryService, scatter
 
 FEATURES = scatter(seed=2, count=300, area=Box(-8.7, 41.1, -8.6, 41.2))
+NOWHERE = "http://127.0.0.1:0"
 QUIET = ["--no-mdns", "--listen", "127.0.0.1:0"]
 
 
@@ -65,6 +69,16 @@ def test_names_cannot_steer_the_terminal(capsys):
     [
         (["status"], "No peer runs"),
         (["query", LAYER], "No peer runs"),
+        (["start", NOWHERE, "--rate", "fast"], "30/min"),
+        (["start", NOWHERE, "--rate", "0"], "at least"),
+        (["start", NOWHERE, "--concurrency", "0"], "1 to 64"),
+        (["start", NOWHERE, "--layer", "cafes=[amenity=cafe]"], "for Overpass"),
+        (["start", f"{NOWHERE}/api/interpreter", "--layer", "[amenity=cafe]"], "NAME=SELECTOR"),
+        (["start", NOWHERE, "--crs", "EPSG:3763"], "nothing for a URL"),
+        (["start", NOWHERE, "--cors", "*"], "origin"),
+        (["start", NOWHERE, "--credentials", "missing.txt"], "missing.txt"),
+        (["start", "a.csv", "--rate", "1"], "nothing for a file"),
+        (["backend", "a.csv", "--decimal", ";"], "--decimal"),
         (["query", LAYER, "--where", "open"], "NAME=VALUE"),
         (["query", LAYER, "--format", "xls"], "gpkg"),
         (["query", LAYER, "--format", "gpkg"], "--output"),
@@ -96,3 +110,8 @@ def test_a_port_in_use_gets_one_sentence(command, arguments):
 def test_help_names_every_choice(command):
     text = command("start", "--help")
     assert all(choice in text for choice in (*TOPOLOGY_NAMES, *REPLACEMENTS))
+
+
+@pytest.mark.parametrize("reader", [main.start, main.backend])
+def test_every_option_for_reading_files_has_a_flag(reader):
+    assert inspect.signature(reader).parameters.keys() >= set(FileOptions.__struct_fields__)

@@ -1,30 +1,42 @@
-"""Bounded requests to one host, whatever the service there speaks."""
+"""Bounded, polite requests to one host, whatever the service there speaks."""
 
 import copy
 import random
 from collections.abc import Collection, Mapping
+from datetime import UTC, datetime
 from http import HTTPStatus
 from typing import NamedTuple
-from urllib.parse import unquote_plus, urlencode
 
 import httpx2
 import msgspec
 import trio
 from httpx2 import URL
 
-from ...errors import BackendError, BackendTimeoutError, RequestError, UnavailableError
+from ...errors import BackendError, BackendTimeoutError, UnavailableError
+from .credentials import NO_CREDENTIALS, Credentials, split_credentials
+from .pacing import LocalPacer, Pace, Pacer, retry_after
+from .urls import name_of, pairs_of, shown, stays_on, value_of, with_defaults, with_parameters
+
+__all__ = [
+    "DeniedError",
+    "RefusedError",
+    "Reply",
+    "Site",
+    "shown",
+    "with_parameters",
+]
 
 CONNECT_SECONDS = 5.0
 REQUEST_SECONDS = 60.0
-"""For one reply, with its queueing, redirects and retries."""
+"""For one reply, from when its turn comes."""
+QUEUE_SECONDS = 300.0
 MAX_ATTEMPTS = 3
 FIRST_PAUSE_SECONDS = 0.25
-MAX_PAUSE_SECONDS = 20.0
 MAX_REDIRECTS = 5
 MAX_BODY_BYTES = 128 * 2**20
-MAX_CONCURRENT_REQUESTS = 4
 MAX_WAITING_REQUESTS = 1024
 MAX_QUOTED_CHARACTERS = 200
+MAX_SEARCHED_CHARACTERS = 64 << 10
 PASSING_STATUSES = (429, 502, 503, 504)
 
 Form = Mapping[str, str | int]
@@ -54,83 +66,57 @@ class DeniedError(BackendError):
 class _PassingError(Exception):
     """A failure that the next attempt may not meet."""
 
-    def __init__(self, error: BackendError, pause_seconds: float = 0.0) -> None:
+    def __init__(self, error: BackendError) -> None:
         super().__init__()
         self.error = error
-        self.pause_seconds = pause_seconds
 
 
-def parse_url(text: str) -> URL:
-    try:
-        url = URL(text.strip())
-        if url.host and (url.port or 0) < 2**16:
-            return url.copy_with(fragment=None)
-    except (httpx2.InvalidURL, UnicodeError):
-        pass
-    raise RequestError("The back-end's URL is malformed; give it as https://HOST[:PORT]/PATH.")
-
-
-def shown(url: URL) -> str:
-    """A URL without the parts that may hold a key."""
-    return str(url.copy_with(userinfo=b"", query=None))
-
-
-def with_defaults(url: URL, pairs: Collection[str]) -> URL:
-    """Add those `name=value` pairs whose names the URL lacks, encoding nothing anew."""
-    present = _pairs_of(url)
-    names = {_name_of(pair) for pair in present}
-    query = "&".join(present + [pair for pair in pairs if _name_of(pair) not in names])
-    return url.copy_with(query=query.encode() or None)
-
-
-def with_parameters(url: URL, parameters: Mapping[str, str | int]) -> URL:
-    query = urlencode(parameters, safe=",").encode()
-    return with_defaults(url.copy_with(query=query or None), _pairs_of(url))
-
-
-def _pairs_of(url: URL) -> list[str]:
-    return [pair for pair in url.query.decode().split("&") if pair]
-
-
-def _name_of(pair: str) -> str:
-    return unquote_plus(pair.partition("=")[0]).lower()
+class _Question(NamedTuple):
+    form: Form | None
+    accept: str
+    back_off_seconds: float
+    """If this attempt fails."""
 
 
 class Site:
-    """The host of `home`. Its query string and user go with every request, and nowhere else."""
+    """The host of `home`. Its query string and credentials go to it always, and nowhere else."""
 
-    def __init__(self, client: httpx2.AsyncClient, home: URL) -> None:
-        self.home = home.copy_with(userinfo=b"", query=None)
+    def __init__(
+        self,
+        client: httpx2.AsyncClient,
+        home: URL,
+        credentials: Credentials = NO_CREDENTIALS,
+        pacer: Pacer | None = None,
+    ) -> None:
+        public, in_url = split_credentials(home)
+        self.home = public.copy_with(query=None)
         self._client = client
-        self._own_pairs = _pairs_of(home)
-        self._auth = (home.username, home.password) if home.userinfo else None
-        self._slots = trio.Semaphore(MAX_CONCURRENT_REQUESTS)
+        self._own_pairs = pairs_of(public)
+        self._credentials = in_url.over(credentials)
+        self._pacer = pacer or LocalPacer(Pace())
+        self._room = trio.Semaphore(MAX_WAITING_REQUESTS)
         self._random = random.Random()
 
     def always_sends(self, names: Collection[str]) -> bool:
-        return any(_name_of(pair) in names for pair in self._own_pairs)
+        return any(name_of(pair) in names for pair in self._own_pairs)
 
     def without(self, names: Collection[str]) -> "Site":
         """The same site and limits, no longer sending these parameters, named in lower case."""
         site = copy.copy(self)
-        site._own_pairs = [pair for pair in self._own_pairs if _name_of(pair) not in names]
+        site._own_pairs = [pair for pair in self._own_pairs if name_of(pair) not in names]
         return site
 
     def parameter(self, name: str) -> list[str]:
         """The values that the user's address has for a parameter, named in lower case."""
-        pairs = (pair for pair in self._own_pairs if _name_of(pair) == name)
-        return [unquote_plus(pair.partition("=")[2]) for pair in pairs]
+        return [value_of(pair) for pair in self._own_pairs if name_of(pair) == name]
 
     def resolve(self, base: URL, link: str) -> URL | None:
         """Where a link leads, unless it leaves this host or drops encryption."""
         try:
             url = base.join(link)
-            origin = (url.scheme, url.host, url.port)
+            return url if stays_on(base, url) and stays_on(self.home, url) else None
         except (httpx2.InvalidURL, ValueError):
             return None
-        same = origin == (base.scheme, self.home.host, base.port)
-        secured = origin == ("https", self.home.host, None) and base.port is None
-        return url if same or secured else None
 
     async def get(self, url: URL, accept: str) -> Reply:
         """The whole body of a successful reply."""
@@ -140,21 +126,12 @@ class Site:
         """As `get`, for a question too long for a URL. It may be repeated, so it must only read."""
         return await self._ask(url, form, accept)
 
-    async def _ask(self, url: URL, form: Form | None, accept: str) -> Reply:
-        if self._slots.statistics().tasks_waiting >= MAX_WAITING_REQUESTS:
-            raise UnavailableError(
-                f"Too many requests are waiting for {shown(self.home)}; try again shortly."
-            )
-        with trio.move_on_after(REQUEST_SECONDS):
-            async with self._slots:
-                return await self._get_patiently(url, form, accept)
-        raise BackendTimeoutError(
-            f"{shown(url)} did not finish its reply in {REQUEST_SECONDS:g} seconds; "
-            "ask for a smaller box, or try again later."
-        )
+    def hold(self, seconds: float) -> None:
+        """Pause every peer's requests, for a server that asks for that in the body of a reply."""
+        self._pacer.hold(seconds)
 
     def complaint_in(self, body: bytes) -> str:
-        """What a JSON error says, bracketed for a message, with nothing of our query in it."""
+        """What a JSON error says, bracketed for a message, without our credentials."""
         try:
             document = msgspec.json.decode(body, type=dict[str, object])
         except (ValueError, RecursionError):
@@ -166,77 +143,114 @@ class Site:
 
     def quoted(self, text: str) -> str:
         """A server's words, shortened and bracketed for a message, without our credentials."""
-        for pair in self._own_pairs:
-            value = pair.split("=", 1)[-1] or pair
-            text = text.replace(value, "...").replace(unquote_plus(value), "...")
+        text = self._credentials.hidden_in(text[:MAX_SEARCHED_CHARACTERS])
         return f" ({text[:MAX_QUOTED_CHARACTERS].rstrip('.')!r})"
 
-    async def _get_patiently(self, url: URL, form: Form | None, accept: str) -> Reply:
-        attempt = 1
-        while True:
-            try:
-                return await self._get_once(url, form, accept)
-            except _PassingError as failure:
-                if attempt == MAX_ATTEMPTS or failure.pause_seconds > MAX_PAUSE_SECONDS:
-                    raise failure.error from None
+    async def _ask(self, url: URL, form: Form | None, accept: str) -> Reply:
+        if not self._room.value:
+            raise self._crowded()
+        async with self._room:
+            attempt = 1
+            while True:
                 back_off = FIRST_PAUSE_SECONDS * 2 ** (attempt - 1) * self._random.uniform(0.5, 1)
-                # The slot stays taken, so that a struggling server gets fewer requests.
-                await trio.sleep(max(back_off, failure.pause_seconds))
+                try:
+                    return await self._attempt(url, _Question(form, accept, back_off))
+                except _PassingError as failure:
+                    if attempt == MAX_ATTEMPTS:
+                        raise failure.error from None
+                await trio.sleep(back_off)
                 attempt += 1
 
-    async def _get_once(self, url: URL, form: Form | None, accept: str) -> Reply:
+    async def _attempt(self, url: URL, question: _Question) -> Reply:
+        target: URL | None = url
         for _ in range(MAX_REDIRECTS + 1):
-            given = {name.lower() for name in form or ()}
-            own_pairs = [pair for pair in self._own_pairs if _name_of(pair) not in given]
-            response, body = await self._exchange(with_defaults(url, own_pairs), form, accept)
-            if response.status_code == HTTPStatus.OK:
-                return Reply(url, body, response.headers.get("content-type", ""))
-            if not response.has_redirect_location:
-                raise self._failure_of(url, response, body)
-            target = self.resolve(url, response.headers["location"])
-            if target is None:
+            if target is None or not stays_on(self.home, target):
                 raise DeniedError(
                     f"{shown(url)} redirects to another host, which is never followed; "
                     "give the address that it leads to, if you trust it."
                 )
             # A redirect that dropped the box would answer another question.
-            url = with_defaults(target, _pairs_of(url))
+            url = with_defaults(target, pairs_of(url))
+            response, body = await self._in_turn(url, question)
+            body = self._credentials.removed_from(body)
+            if response.status_code == HTTPStatus.OK:
+                return Reply(url, body, response.headers.get("content-type", ""))
+            if not response.has_redirect_location:
+                raise self._failure_of(url, response, body)
+            target = self.resolve(url, response.headers["location"])
         raise BackendError(f"{shown(url)} redirects in a circle; check the address in a browser.")
 
-    async def _exchange(
-        self, url: URL, form: Form | None, accept: str
-    ) -> tuple[httpx2.Response, bytes]:
+    async def _in_turn(self, url: URL, question: _Question) -> tuple[httpx2.Response, bytes]:
+        started = False
+        with trio.move_on_after(QUEUE_SECONDS) as patience:
+            async with self._pacer.turn():
+                started, patience.relative_deadline = True, REQUEST_SECONDS
+                return await self._exchange(url, question)
+        if not started:
+            raise self._crowded()
+        raise BackendTimeoutError(
+            f"{shown(url)} did not finish its reply in {REQUEST_SECONDS:g} seconds; "
+            "ask for a smaller box, or try again later."
+        )
+
+    async def _exchange(self, url: URL, question: _Question) -> tuple[httpx2.Response, bytes]:
+        given = {name.lower() for name in question.form or ()}
+        own_pairs = [pair for pair in self._own_pairs if name_of(pair) not in given]
         try:
             async with self._client.stream(
-                "GET" if form is None else "POST",
-                url,
-                data=form,
-                headers={"Accept": accept, "User-Agent": "parcelmesh"},
-                auth=self._auth,
+                "GET" if question.form is None else "POST",
+                with_defaults(url, [*own_pairs, *self._credentials.pairs]),
+                data=question.form,
+                headers=[("Accept", question.accept), *self._credentials.all_headers()],
                 timeout=httpx2.Timeout(None, connect=CONNECT_SECONDS),
             ) as response:
+                self._heed(response, question.back_off_seconds)
                 return response, await _body_of(response)
         except (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.ProxyError) as error:
-            reason = str(error) or "no connection"
-            raise UnavailableError(
-                f"Cannot reach {shown(self.home)} ({reason}); check the address and the network."
-            ) from error
+            raise self._unreachable(error) from error
         except (httpx2.RequestError, httpx2.InvalidURL) as error:
             message = f"The reply from {shown(url)} was cut off or garbled; try again later."
             raise _PassingError(BackendError(message)) from error
+
+    def _heed(self, response: httpx2.Response, back_off_seconds: float) -> None:
+        """Within the turn, so that the next request in line cannot slip out first."""
+        if response.status_code in PASSING_STATUSES:
+            seconds = retry_after(response.headers, datetime.now(UTC))
+            if seconds or response.status_code == HTTPStatus.TOO_MANY_REQUESTS:
+                self.hold(max(seconds, back_off_seconds))
+
+    def _crowded(self) -> UnavailableError:
+        return UnavailableError(
+            f"Too many requests are waiting for {shown(self.home)}; try again shortly."
+        )
+
+    def _unreachable(self, error: httpx2.TransportError) -> UnavailableError:
+        reason = self._credentials.hidden_in(_reason_for(error))
+        remedy = "check the address, the network and any proxy variables"
+        if "certificate" in reason.lower():
+            remedy = "if your organisation has its own authority, give its certificate with --ca"
+        return UnavailableError(f"Cannot reach {shown(self.home)} ({reason}); {remedy}.")
 
     def _failure_of(self, url: URL, response: httpx2.Response, body: bytes) -> Exception:
         code = response.status_code
         cause = f"{shown(url)} answered with status {code}{self.complaint_in(body)}"
         if code in PASSING_STATUSES:
             kind = BackendTimeoutError if code == HTTPStatus.GATEWAY_TIMEOUT else BackendError
-            delay = response.headers.get("retry-after", "")
-            pause_seconds = float(delay) if delay.isdecimal() else 0.0
-            return _PassingError(kind(f"{cause}; try again later."), pause_seconds)
+            return _PassingError(kind(f"{cause}; try again later."))
         if code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
-            return DeniedError(f"{cause}; check the key or password in the URL.")
+            if self._credentials:
+                return DeniedError(f"{cause}; check the key or password.")
+            return DeniedError(f"{cause}; give a key or password with --credentials.")
+        if code == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED:
+            return DeniedError(f"{cause}; put the proxy's user and password in HTTP_PROXY.")
         remedy = "try again later" if response.is_server_error else "check the address in a browser"
         return RefusedError(f"{cause}; {remedy}.", code, body)
+
+
+def _reason_for(error: BaseException) -> str:
+    """Under trio, a failed handshake has its words only in an inner cause."""
+    inner = error.__cause__ or error.__context__
+    return str(error) or (_reason_for(inner) if inner else "no connection")
 
 
 async def _body_of(response: httpx2.Response) -> bytes:

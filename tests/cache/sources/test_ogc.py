@@ -12,7 +12,7 @@ from parcelmesh.cache.errors import (
 )
 from parcelmesh.cache.layers import Layer
 from parcelmesh.cache.sources.opening import open_service
-from parcelmesh.cache.sources.remote import completeness, web
+from parcelmesh.cache.sources.remote import completeness, pacing, web
 from support.scripted_server import HOME, ScriptedServer, decoded, feature, scattered
 
 
@@ -159,7 +159,7 @@ async def test_only_a_few_requests_run_at_once(autojump_clock):
 
     site = site_of(slow)
     async with trio.open_nursery() as nursery:
-        for _ in range(3 * web.MAX_CONCURRENT_REQUESTS):
+        for _ in range(3 * pacing.DEFAULT_CONCURRENCY):
             nursery.start_soon(site.get, site.home, "*/*")
     assert trio.current_time() == 3
 

@@ -1,0 +1,238 @@
+"""Opening the parts of a peer, and connecting them."""
+
+import dataclasses
+import functools
+import logging
+import os
+import random
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+
+import trio
+from httpx2 import URL
+
+from ..cache.source import Source
+from ..cache.sources.backend import Backend
+from ..cache.sources.files.options import FileOptions
+from ..cache.sources.opening import is_url, open_service
+from ..cache.sources.remote.credentials import Credentials, split_credentials
+from ..cache.sources.remote.pacing import Pace
+from ..cache.sources.remote.urls import parse_url, shown
+from ..cache.store import Store
+from ..gateway.app import create_app
+from ..gateway.cors import parse_origin
+from ..gateway.server import open_gateway
+from ..overlay.identity import PeerId
+from ..overlay.node import Node
+from ..overlay.pacing import SharedPacer
+from ..overlay.queries.shared import SharedCache
+from ..overlay.transport.interface import Address, Transport
+from ..overlay.transport.tls import open_tls_transport
+from . import memory
+from .access import read_access
+from .authority import tls_contexts
+from .claims import listen_from, require_free
+from .invite import Invite
+from .mdns import Mdns, open_mdns
+from .memory import Overlay
+from .scout import Scout
+from .settings import (
+    FIRST_GATEWAY_PORT,
+    FIRST_PEER_PORT,
+    Settings,
+    gateway_url,
+    shortened_name,
+)
+from .state import Membership, Running
+from .status import status_of
+
+ADDRESS_CHECK_SECONDS = 5.0
+
+logger = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Peer:
+    """A running member of an overlay.
+
+    It says goodbye when its block ends. If the block is cancelled, the others see a crash.
+    """
+
+    url: str
+    """The gateway's."""
+    addresses: tuple[Address, ...]
+    """Where other peers reach this one."""
+    overlay: Overlay
+    settings: Settings
+    """With the folder, the name and the maximum age filled in."""
+    node: Node
+    cache: SharedCache
+    has_backend: bool
+    """Otherwise it goes through a peer that has."""
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Route:
+    """This peer's own way to the back-end."""
+
+    backend: Source
+    pacer: SharedPacer | None = None
+    has_credentials: bool = False
+
+
+async def _keep_advertised(
+    mdns: Mdns, transport: Transport, overlay: Overlay, own_id: PeerId
+) -> None:
+    """A laptop's addresses change as it moves."""
+    advertised = None
+    while True:
+        if (addresses := transport.addresses) != advertised:
+            advertised = addresses
+            await mdns.advertise(
+                overlay.charter.name, overlay.invite.fingerprint, own_id, addresses
+            )
+        await trio.sleep(ADDRESS_CHECK_SECONDS)
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Link:
+    """The way to other members, which a joiner needs before it knows the charter."""
+
+    transport: Transport
+    scout: Scout
+    mdns: Mdns | None
+    remembered: list[Address]
+    nursery: trio.Nursery
+
+
+class Wiring:
+    """Opens a peer's parts on one stack, which closes them in reverse."""
+
+    def __init__(
+        self, stack: AsyncExitStack, settings: Settings, suits: Callable[[Membership], bool]
+    ) -> None:
+        self._stack = stack
+        self._settings = settings
+        self._store = Store(settings.memory_bytes, settings.replacement)
+        self._origins = list(map(parse_origin, settings.cors_origins))
+        self.folder = stack.enter_context(memory.claim_state(settings.state, suits))
+        require_free(settings.host, settings.port, "--port")
+        require_free(settings.listen_host, settings.listen_port, "--listen")
+        self._identity = memory.identity_in(self.folder)
+
+    def recall_paths(self) -> None:
+        self._settings = memory.with_recalled_paths(self.folder, self._settings)
+
+    async def open_source(self, source: str, pace: Pace, files: FileOptions) -> Route:
+        """What this peer's own user named."""
+        if not is_url(source):
+            service = await self._stack.enter_async_context(open_service([source], files=files))
+            return Route(Backend(service))
+        url, in_url = split_credentials(parse_url(source))
+        return await self._open_url(url, in_url.over(self._credentials_for(url, typed=True)), pace)
+
+    async def open_route(self, overlay: Overlay) -> Route | None:
+        charter = overlay.charter
+        if overlay.source:
+            route = await self.open_source(overlay.source, charter.pace, overlay.files)
+        elif charter.source_url:
+            url = parse_url(charter.source_url)
+            route = await self._open_url(url, self._credentials_for(url, typed=False), charter.pace)
+        else:
+            return None
+        return route if route.has_credentials or not charter.needs_credentials else None
+
+    def _credentials_for(self, url: URL, *, typed: bool) -> Credentials:
+        access = read_access(self._settings.credentials, os.environ)
+        credentials = access.credentials_for(url, typed=typed)
+        if access.server and access.credentials and not credentials:
+            server = shown(access.server)
+            logger.warning("The credentials are for %s, so %s gets none.", server, shown(url))
+        return credentials
+
+    async def _open_url(self, url: URL, credentials: Credentials, pace: Pace) -> Route:
+        pacer, authority = SharedPacer(self._identity.id, pace), self._settings.authority
+        opening = open_service(
+            [str(url)], credentials=credentials, authority=authority, pacer=pacer
+        )
+        service = await self._stack.enter_async_context(opening)
+        return Route(Backend(service), pacer, bool(credentials))
+
+    async def open_link(self, invite: Invite, *, returning: bool) -> Link:
+        stack, settings = self._stack, self._settings
+        contexts, host = tls_contexts(invite, self._identity), settings.listen_host
+        transport = await listen_from(
+            stack,
+            lambda port: open_tls_transport(contexts, Address(host, port)),
+            host,
+            settings.listen_port,
+            FIRST_PEER_PORT,
+        )
+        mdns = await stack.enter_async_context(open_mdns()) if settings.mdns else None
+        nursery = await stack.enter_async_context(trio.open_nursery())
+        stack.callback(nursery.cancel_scope.cancel)
+        remembered = memory.recall_addresses(self.folder) if returning else []
+        given = [Address(*pair) for pair in settings.peers]
+        scout = Scout(transport, self._identity.id, given, remembered)
+        if mdns:
+            nursery.start_soon(scout.watch, mdns.sightings(), invite.fingerprint)
+        return Link(transport, scout, mdns, remembered, nursery)
+
+    async def run(
+        self,
+        link: Link,
+        overlay: Overlay,
+        route: Route | None,
+        arrival: Callable[[Node, Scout], Awaitable[None]],
+    ) -> Peer:
+        """Take a place in the overlay, and only then serve clients and draw other peers."""
+        settings, charter, nursery = self._settings, overlay.charter, link.nursery
+        name = settings.name or shortened_name(socket.gethostname())
+        max_age = charter.max_age if settings.max_age_seconds is None else settings.max_age_seconds
+        node = Node(
+            self._identity,
+            link.transport,
+            charter,
+            name=name,
+            has_backend=route is not None,
+            rng=random.Random(),
+            density=self._store.density,
+        )
+        backend = route.backend if route else None
+        cache = SharedCache(
+            node, self._store, backend, nursery, max_age=max_age, local_copies=settings.local_copies
+        )
+        if route and route.pacer:
+            await nursery.start(route.pacer.run, node)
+        await nursery.start(node.run)
+        self._stack.push_async_callback(node.leave)
+        await arrival(node, link.scout)
+        memory.remember_overlay(self.folder, overlay, settings)
+        url = await self._serve(node, cache)
+
+        def living() -> set[PeerId]:
+            return {member.id for member in node.members() if member.state != "dead"}
+
+        def addresses_of_others() -> list[Address]:
+            others = (m for m in node.members() if m.state != "dead" and m.id != node.id)
+            return [address for member in others for address in member.addresses]
+
+        nursery.start_soon(link.scout.keep_meeting, living, node.meet)
+        nursery.start_soon(memory.keep_addresses, self.folder, link.remembered, addresses_of_others)
+        if link.mdns:
+            nursery.start_soon(_keep_advertised, link.mdns, link.transport, overlay, node.id)
+        filled = dataclasses.replace(
+            settings, state=self.folder.path, name=name, max_age_seconds=max_age
+        )
+        return Peer(url, link.transport.addresses, overlay, filled, node, cache, route is not None)
+
+    async def _serve(self, node: Node, cache: SharedCache) -> str:
+        host, chosen = self._settings.host, self._settings.port
+        status = functools.partial(status_of, node, self._store, cache)
+        app = create_app(cache, title=node.charter.name, status=status, cors_origins=self._origins)
+        listener = functools.partial(open_gateway, app, host)
+        port = await listen_from(self._stack, listener, host, chosen, FIRST_GATEWAY_PORT)
+        self.folder.write(Running(node.id, host, port))
+        self._stack.callback(self.folder.remove, Running)
+        return gateway_url(host, port)
