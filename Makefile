@@ -10,7 +10,7 @@ test: .venv/installed-test
 	$(BIN)/pytest -q -n auto --ignore=tests/system
 
 # Needs root on Linux, ../shared/data and the packages that .ci/run installs.
-test-system: .venv/installed-dev .venv-servers/installed
+test-system: .venv/installed-dev .venv-servers/installed .koop/installed
 	$(BIN)/pytest -q -ra --durations=5 tests/system
 
 lint: .venv/installed-dev
@@ -19,7 +19,7 @@ lint: .venv/installed-dev
 	$(BIN)/pyright
 
 clean:
-	rm -rf .venv .venv-servers build dist parcelmesh.egg-info
+	rm -rf .venv .venv-servers .koop build dist parcelmesh.egg-info
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
@@ -35,4 +35,8 @@ clean:
 .venv-servers/installed: tests/system/servers.txt
 	$(PYTHON) -m venv .venv-servers
 	.venv-servers/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@
+
+.koop/installed: tests/system/koop.txt
+	npm install --prefix .koop --no-package-lock --ignore-scripts --no-audit --no-fund --loglevel=error $$(cat $<)
 	touch $@
