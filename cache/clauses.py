@@ -16,9 +16,10 @@ from .constraints import constraint_of
 from .descriptions import MAX_CUTS, Term, both, simplified, term_of
 from .filters.expressions import Call, Expression, Literal, OwnGeometry, Shape
 from .schema import Schema
-from .values import Values
+from .values import ANYTHING, Values
 
 MAX_CLAUSES = 32
+MAX_EFFORT = 6_000  # pairs of clauses compared for one filter
 MAX_BOXES = 8  # in one region
 
 
@@ -31,18 +32,59 @@ class Clause(NamedTuple):
 ANY = Clause(None, ())
 
 
-def clauses_of(expression: Expression, schema: Schema, truth: bool = True) -> list[Clause]:
-    """Clauses for the features of which the expression is `truth`; null is neither."""
+def clauses_within(region: Region | None, expression: Expression, schema: Schema) -> list[Clause]:
+    """Clauses for the features that touch the region and of which the expression is true."""
+    splitter = _Splitter(schema)
+    return splitter.conjunction([Clause(region, ())], splitter.split(expression, True))
+
+
+class _Splitter:
+    def __init__(self, schema: Schema) -> None:
+        self._schema = schema
+        self._effort = 0
+
+    def split(self, expression: Expression, truth: bool) -> list[Clause]:
+        """Clauses for the features of which the expression is `truth`; null is neither."""
+        match expression:
+            case Call("not", (inner,)):
+                return self.split(inner, not truth)
+            case Call("and" | "or" as operator, parts):
+                alternatives = [self.split(part, truth) for part in parts]
+                if (operator == "and") == truth:
+                    return reduce(self.conjunction, sorted(alternatives, key=len))
+                return self._bounded([clause for clauses in alternatives for clause in clauses])
+            case _:
+                return _clauses_of_test(expression, self._schema, truth)
+
+    def conjunction(self, first: list[Clause], second: list[Clause]) -> list[Clause]:
+        if len(first) * len(second) > MAX_CLAUSES:
+            first, second = sorted((first, second), key=len)
+            first = [hull(first)]
+        # A large feature can touch two regions and miss their overlap, so the smaller one stands.
+        return self._bounded(
+            [
+                Clause(min(one.region, other.region, key=_area), _trimmed(term))
+                for one in first
+                for other in second
+                if (term := both(one.term, other.term)) is not None
+            ]
+        )
+
+    def _bounded(self, clauses: list[Clause]) -> list[Clause]:
+        if len(clauses) <= 1:
+            return clauses
+        self._effort += len(clauses) ** 2
+        if self._effort > MAX_EFFORT:
+            return [hull(clauses)]
+        groups = by_region(clauses)
+        fewer = [Clause(region, term) for region, terms in groups.items() for term in terms]
+        return fewer if len(fewer) <= MAX_CLAUSES else [hull(fewer)]
+
+
+def _clauses_of_test(expression: Expression, schema: Schema, truth: bool) -> list[Clause]:
     match expression:
         case Literal(value):
             return [ANY] if value is truth else []
-        case Call("not", (inner,)):
-            return clauses_of(inner, schema, not truth)
-        case Call("and" | "or" as operator, parts):
-            alternatives = [clauses_of(part, schema, truth) for part in parts]
-            if (operator == "and") == truth:
-                return reduce(conjunction, alternatives)
-            return _bounded([clause for clauses in alternatives for clause in clauses])
         case Call(operator, (OwnGeometry(), Shape(shape)) | (Shape(shape), OwnGeometry())):
             implies_touch = (operator == "s_disjoint") != truth
             return [Clause(_region_around(shape), ()) if implies_touch else ANY]
@@ -56,35 +98,17 @@ def clauses_of(expression: Expression, schema: Schema, truth: bool = True) -> li
             return [ANY]
 
 
-def conjunction(first: list[Clause], second: list[Clause]) -> list[Clause]:
-    if len(first) * len(second) > MAX_CLAUSES:
-        first, second = sorted((first, second), key=len)
-        first = [hull(first)]
-    # A large feature can touch two regions and miss their overlap, so the smaller one stands.
-    return _bounded(
-        [
-            Clause(min(one.region, other.region, key=_area), term)
-            for one in first
-            for other in second
-            if (term := both(one.term, other.term)) is not None
-        ]
-    )
-
-
 def hull(clauses: Sequence[Clause]) -> Clause:
     """One small clause that holds them all."""
     regions = [clause.region for clause in clauses if clause.region is not None]
     boxes = list(dict.fromkeys(box for region in regions for box in region))
     terms = [dict(clause.term) for clause in clauses]
     shared = {
-        attribute: reduce(Values.__or__, (term[attribute] for term in terms))
+        attribute: reduce(_either, (term[attribute] for term in terms))
         for attribute in terms[0]
         if all(attribute in term for term in terms)
     }
-    return Clause(
-        _few(boxes) if len(regions) == len(clauses) else None,
-        term_of({name: values for name, values in shared.items() if len(values.cuts) <= MAX_CUTS}),
-    )
+    return Clause(_few(boxes) if len(regions) == len(clauses) else None, term_of(shared))
 
 
 def by_region(clauses: Sequence[Clause]) -> dict[Region | None, tuple[Term, ...]]:
@@ -94,13 +118,13 @@ def by_region(clauses: Sequence[Clause]) -> dict[Region | None, tuple[Term, ...]
     return {region: simplified(terms[region]) for region in terms}
 
 
-def _bounded(clauses: list[Clause]) -> list[Clause]:
-    # Halves first, so that a long list of alternatives is never compared pair by pair.
-    if len(clauses) > 2 * MAX_CLAUSES:
-        middle = len(clauses) // 2
-        clauses = _bounded(clauses[:middle]) + _bounded(clauses[middle:])
-    fewer = [Clause(region, term) for region, terms in by_region(clauses).items() for term in terms]
-    return fewer if len(fewer) <= MAX_CLAUSES else [hull(fewer)]
+def _trimmed(term: Term) -> Term:
+    return tuple(pair for pair in term if len(pair[1].cuts) <= MAX_CUTS)
+
+
+def _either(first: Values, second: Values) -> Values:
+    union = first | second
+    return union if len(union.cuts) <= MAX_CUTS else ANYTHING
 
 
 def _region_around(shape: shapely.Geometry) -> Region | None:

@@ -5,6 +5,7 @@ difference of two descriptions is a description too: the amending query.
 """
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
@@ -13,6 +14,7 @@ from .schema import Kind
 from .values import ANYTHING, Values
 
 MAX_TERMS = 16
+REMEMBERED_RESULTS = 512
 MAX_CUTS = 128  # for one property in one term
 
 
@@ -48,22 +50,17 @@ class Description(msgspec.Struct, frozen=True, array_like=True):
         return not other.minus(self)
 
     def minus(self, held: "Description") -> "Description":
-        """What is still needed, given `held`. Never less than that, and `self` if it is no help."""
+        """What is still needed, given `held`, or more where that would be unwieldy."""
         if not held.has_columns(self.columns):
             return self
         if held.selects_all:
             return Description((), self.columns)
-        terms = self.terms
-        for gone in held.terms:
-            rest = [piece for term in terms for piece in _subtract(term, gone)]
-            if tuple(rest) != terms and is_small(smaller := simplified(rest)):
-                terms = smaller
-        return self if terms == self.terms else Description(terms, self.columns)
+        return Description(_difference(self.terms, held.terms), self.columns)
 
     def merged(self, other: "Description") -> "Description | None":
         """What two parcels of one cell are complete for together, if one description can say it."""
         if self.columns == other.columns:
-            terms = simplified(self.terms + other.terms)
+            terms = _sum(self.terms, other.terms)
             return Description(terms, self.columns) if is_small(terms) else None
         if self.terms == other.terms and self.columns is not None and other.columns is not None:
             return Description(self.terms, tuple(sorted({*self.columns, *other.columns})))
@@ -104,6 +101,23 @@ def simplified(terms: Iterable[Term]) -> tuple[Term, ...]:
                 term, at = union, 0
         done.append(term)
     return tuple(done)
+
+
+# Every cell of a query poses the same few problems, and each may take milliseconds.
+@lru_cache(REMEMBERED_RESULTS)
+def _difference(terms: tuple[Term, ...], held: tuple[Term, ...]) -> tuple[Term, ...]:
+    for gone in held:
+        rest = tuple(piece for term in terms for piece in _subtract(term, gone))
+        if rest != terms and len(rest) <= MAX_TERMS + MAX_TERMS // 2:
+            rest = simplified(rest)
+        if is_small(rest):
+            terms = rest
+    return terms
+
+
+@lru_cache(REMEMBERED_RESULTS)
+def _sum(first: tuple[Term, ...], second: tuple[Term, ...]) -> tuple[Term, ...]:
+    return simplified(first + second)
 
 
 def _union(first: Term, second: Term) -> Term | None:

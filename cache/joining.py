@@ -67,7 +67,8 @@ def _join(added: Bundle, base: Features, since: float, wanted: Description) -> B
     if (positions_in(added.features.where(~known), ground) != OUTSIDE).any():
         return None
     new = added.features.where(known)
-    features, agree = combined(base.take(np.searchsorted(base.keys, new.keys)), new)
+    old = base.take(np.searchsorted(base.keys, new.keys))
+    features, agree = combined(new, old, added.parcels[0].description.columns)
     if not agree.all():
         return None
     parcels = tuple(Parcel(p.cell, min(since, p.fetched_at), wanted) for p in added.parcels)

@@ -122,7 +122,7 @@ class ParcelIndex(Generic[T]):
                 if entry.parcel.fetched_at < want.fresh_since or not usable(entry):
                     continue
                 rest = needed.minus(entry.parcel.description)
-                if rest is not needed:
+                if rest != needed:
                     division.hits.append(Hit(cell, entry))
                     division.worth += worth(entry)
                     if not (needed := rest):

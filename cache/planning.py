@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import trio
 
 from .boxes import WORLD, Region
-from .clauses import Clause, by_region, clauses_of, conjunction, hull
+from .clauses import Clause, by_region, clauses_within, hull
 from .descriptions import EVERYTHING, Columns, Description, is_small, simplified
 from .errors import RequestError
 from .features import Features, Mask
@@ -24,6 +25,7 @@ from .schema import Schema
 from .source import Source
 
 MAX_STRANDS = 8
+MAX_FILTER_CHARACTERS_ON_THE_LOOP = 2_000
 
 
 class Strand(NamedTuple):
@@ -66,11 +68,15 @@ async def plan_query(source: Source, query: Query) -> Plan:
         return Plan((Strand(query.region, EVERYTHING),), query.region)
 
     schema = await source.schema(query.layer)
+    if len(query.filter or "") > MAX_FILTER_CHARACTERS_ON_THE_LOOP:
+        return await trio.to_thread.run_sync(_plan, query, schema)
+    return _plan(query, schema)
+
+
+def _plan(query: Query, schema: Schema) -> Plan:
     condition = _condition_of(query, schema)
     shown = _shown_columns(query, schema)
-    clauses = [Clause(query.region, ())]
-    if condition is not None:
-        clauses = conjunction(clauses, clauses_of(condition, schema))
+    clauses = clauses_within(query.region, condition or all_of(), schema)
     clauses = [Clause(region, with_supertypes(term, schema)) for region, term in clauses]
     columns = _needed_columns(shown, condition, clauses, schema)
     # Nearness has one order for the whole answer, so it cannot go strand by strand.

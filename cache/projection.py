@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
+from .descriptions import Columns
 from .features import Features, Mask, objects
 
 _Members = dict[str, msgspec.Raw]
@@ -22,30 +23,33 @@ def projected(features: Features, names: Sequence[str]) -> Features:
     return _rewritten(features, encoded, patched=True)
 
 
-def combined(first: Features, second: Features) -> tuple[Features, Mask]:
+def combined(new: Features, old: Features, columns: Columns) -> tuple[Features, Mask]:
     """Each feature with the columns of both its copies, and where the copies agree.
 
-    The blocks hold the same features in the same order. Copies that differ in their geometry or
-    in a shared column are from before and after an edit, and what is made of them means nothing.
+    The blocks hold the same features in the same order. `new` vouches for `columns` alone, also
+    where it lacks one. Copies that differ in those or in their geometry are from before and after
+    an edit, and what is made of them means nothing.
     """
     encoded: list[bytes] = []
-    agree = first.shapes == second.shapes
-    agree &= np.isclose(first.anchors, second.anchors, rtol=0, atol=0, equal_nan=True).all(axis=1)
-    for index, (one, other) in enumerate(zip(first.encoded, second.encoded, strict=True)):
-        members, properties = _opened(one)
-        other_members, other_properties = _opened(other)
-        if any(properties.get(name, value) != value for name, value in other_properties.items()):
+    agree = new.shapes == old.shapes
+    agree &= np.isclose(new.anchors, old.anchors, rtol=0, atol=0, equal_nan=True).all(axis=1)
+    for index, (new_text, old_text) in enumerate(zip(new.encoded, old.encoded, strict=True)):
+        new_members, given = _opened(new_text)
+        old_members, known = _opened(old_text)
+        vouched = known if columns is None else [name for name in columns if name in known]
+        if any(given.get(name) != known[name] for name in vouched):
             agree[index] = False
+        added = {name: given[name] for name in columns or () if name in given and name not in known}
         # Where one copy has it all, the bytes stay as the back-end gave them.
-        if other_properties.keys() <= properties.keys() and second.patched[index]:
-            encoded.append(one)
-        elif properties.keys() <= other_properties.keys():
-            encoded.append(other)
+        if columns is None:
+            encoded.append(new_text)
         else:
-            encoded.append(_closed(other_members | members, properties | other_properties))
-    fetched_at = np.maximum(first.fetched_at, second.fetched_at)
-    whole = [~block.patched & (block.fetched_at == fetched_at) for block in (first, second)]
-    return _rewritten(first.stamped(fetched_at), encoded, ~(whole[0] | whole[1])), agree
+            encoded.append(_closed(new_members | old_members, known | added) if added else old_text)
+    fetched_at = np.maximum(new.fetched_at, old.fetched_at)
+    whole = ~old.patched & (old.fetched_at == fetched_at)
+    if columns is None:
+        whole |= ~new.patched & (new.fetched_at == fetched_at)
+    return _rewritten(new.stamped(fetched_at), encoded, ~whole), agree
 
 
 def _opened(text: bytes) -> tuple[_Members, _Members]:

@@ -9,7 +9,7 @@ import numpy as np
 from . import cells
 from .cells import Positions
 from .crowds import Crowded, crowd_at, loads_of
-from .descriptions import Description
+from .descriptions import Columns, Description
 from .features import Features, Indices, envelopes_meet, points_inside
 from .parcel_index import Hit, ParcelIndex
 from .parcels import bounds_of
@@ -78,13 +78,14 @@ class Shelf:
         merge_seconds: float,
         passing: bool,
     ) -> list[Parcel]:
-        """Keep parcels, each with some of the features. Returns them as they were merged."""
+        """Keep parcels of one description, each with some features. Returns them as merged."""
         references = np.zeros(len(features), dtype=np.int32)
         for _, chosen in pieces:
             references[chosen] += 1
         kept = references > 0
         slots = np.zeros(len(features), dtype=np.int32)
-        slots[kept] = self.table.put(self._reconciled(features.where(kept)), references[kept])
+        incoming = self._reconciled(features.where(kept), pieces[0][0].description.columns)
+        slots[kept] = self.table.put(incoming, references[kept])
         return [
             self._file(parcel, slots[chosen], use, merge_seconds, passing)
             for parcel, chosen in pieces
@@ -112,7 +113,7 @@ class Shelf:
         parcels = () if want.clip else tuple(held.parcel._replace(cell=cell) for cell, held in hits)
         return Bundle(self.table.take(_distinct(slots)), parcels, Origin.LOCAL)
 
-    def _reconciled(self, features: Features) -> Features:
+    def _reconciled(self, features: Features, columns: Columns) -> Features:
         """The features with the columns that other parcels rely on the table to have."""
         known, slots = self.table.find(features.keys)
         stored = self.table.take(slots)
@@ -120,7 +121,7 @@ class Shelf:
         if not len(partial):
             return features
         known, slots = known[partial], slots[partial]
-        united, agree = combined(features.take(known), stored.take(partial))
+        united, agree = combined(features.take(known), stored.take(partial), columns)
         if not agree.all():
             # Columns from before and after an edit must not meet in one feature.
             for held in [each for each in self.index if np.isin(each.slots, slots[~agree]).any()]:

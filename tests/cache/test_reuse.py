@@ -242,3 +242,17 @@ async def test_a_filter_whose_terms_would_explode_is_widened(nursery):
 async def test_bad_queries(nursery, fields, complaint):
     with pytest.raises(RequestError, match=complaint):
         await Desk(nursery).ask(**fields)
+
+
+@pytest.mark.parametrize("refresh", [("name", "levels"), None])
+async def test_a_property_that_was_removed_does_not_come_back(nursery, refresh, autojump_clock):
+    desk = Desk(nursery, max_age=60)
+    await desk.ask(properties=("name", "levels"))
+    desk.service.load(
+        [each | {"properties": {"name": each["properties"]["name"]}} for each in FEATURES]
+    )
+    await trio.sleep(100)
+    await desk.ask(properties=refresh)
+    answer = await desk.ask(properties=("name", "levels"))
+    assert desk.service.boxes == []
+    assert {tuple(properties) for properties in answer.values()} == {("name",)}
