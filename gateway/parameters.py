@@ -60,6 +60,11 @@ def _parse_radius(text: str) -> float:
         ) from None
 
 
+def _parse_datetime(text: str) -> str:
+    """QGIS writes an open start as the year 0, which no calendar here has."""
+    return text.replace("0000-01-01T00:00:00Z/", "../")
+
+
 def _parse_names(text: str) -> tuple[str, ...]:
     return tuple(text.split(",")) if text else ()
 
@@ -177,7 +182,7 @@ ITEMS_PARAMETERS = (
         "Only features whose time meets this RFC 3339 instant, or this interval: START/END, with "
         "`..` for an open end.",
         {"type": "string"},
-        str,
+        _parse_datetime,
         field="datetime",
     ),
     Parameter(

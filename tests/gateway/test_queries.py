@@ -117,6 +117,7 @@ JSON_FILTER = json.dumps({"op": ">", "args": [{"property": "levels"}, 4]})
         ({"filter": JSON_FILTER, "filter-lang": "cql2-json"}, lambda p: p["levels"] > 4),
         ({"name": AWKWARD, "levels": 2}, lambda p: (p["name"], p["levels"]) == (AWKWARD, 2)),
         ({"datetime": "2017-06-01T00:00:00+02:00/.."}, lambda p: p["opened"] > "2018"),
+        ({"datetime": "0000-01-01T00:00:00Z/2002-06-01"}, lambda p: p["opened"] < "2003"),
         ({"types": "food,toys"}, lambda p: p["kind"] == "food"),
     ],
 )
