@@ -22,7 +22,9 @@ MAX_FILE_BYTES = 64 << 10
 MAX_VALUE_CHARACTERS = 8 << 10
 
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
-_INVISIBLE = dict.fromkeys([0xFEFF, 0x200B, 0x1A])  # byte-order mark, zero-width space, Ctrl-Z
+_DEBRIS = str.maketrans("\u00a0", " ", "\ufeff\u200b\x1a")
+"""A no-break space; a byte-order mark, a zero-width space and Ctrl-Z."""
+_COMMENT = re.compile(r"\s+[#;]")
 _LINE = re.compile(rf"(?:(?:export|set)\s+)?(?:{PREFIX})?(\w+)\s*[=:](.*)", re.IGNORECASE)
 _HEADER = re.compile(r"([\w.-]+)\s*:\s*([!-~][ -~]*)", re.ASCII)
 _OWN_HEADERS = ("host", "accept", "connection", "content-length", "transfer-encoding")
@@ -79,11 +81,23 @@ def _entries_in(path: Path) -> Iterator[_Entry]:
                 raise RequestError(
                     f"{place} is not understood; write NAME = VALUE with one of {', '.join(NAMES)}."
                 )
-            yield _Entry(place, match[1].lower(), _bare(match[2]))
+            yield _uncommented(_Entry(place, match[1].lower(), match[2].strip()))
+
+
+def _uncommented(entry: _Entry) -> _Entry:
+    value = _bare(entry.value)
+    if value == entry.value and (comment := _COMMENT.search(value)):
+        before = value[: comment.start()]
+        value = _bare(before)
+        if value == before and entry.name not in ("host", "bearer"):  # Those have no spaces.
+            raise RequestError(
+                f"{entry.place} may end in a comment or not; put the value in quotes."
+            )
+    return entry._replace(value=value)
 
 
 def _bare(text: str) -> str:
-    text = text.translate(_INVISIBLE).strip()
+    text = text.translate(_DEBRIS).strip()
     return text[1:-1] if len(text) > 1 and text[0] + text[-1] in _QUOTES else text
 
 

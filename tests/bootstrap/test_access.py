@@ -10,7 +10,7 @@ from parcelmesh.cache.sources.remote.credentials import Credentials
 CLEAN = "host = maps.test\nheader = X-Key: sesame\nquery = token=a+b=\nbasic = ana:p\u00e4ss:#\n"
 MEANT = Credentials((("X-Key", "sesame"),), ("token=a%2Bb%3D",), ("ana", "p\u00e4ss:#"))
 UNTIDY = (
-    "# keys\r\n\r\n  HOST: 'https://maps.test/ogc' \r\n"
+    "# keys\r\n\r\n  HOST: 'https://maps.test/ogc'  # ours\r\n"
     'export PARCELMESH_AUTH_HEADER="X-Key:sesame"\r\n'
     "Query = token = \u201ca+b=\u201d\u00a0\r\n\tbasic=ana:p\u00e4ss:#"
 )
@@ -55,6 +55,7 @@ def test_without_a_host_they_go_only_to_a_url_that_their_owner_typed():
         ("sesame", "Line 1 .* not understood"),
         ("\nsesame: x", "Line 2 .* not understood"),
         ("basic = sesame", "USER:PASSWORD"),
+        ("basic = ana:sesame #1", "in quotes"),
         ("query = sesame", "NAME=VALUE"),
         ("header = Host: sesame", "NAME: VALUE"),
         ("bearer = sesame\u00e9", "ASCII"),

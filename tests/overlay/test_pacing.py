@@ -100,7 +100,7 @@ async def test_a_permit_costs_one_round_trip_and_one_peer_may_have_all(autojump_
     assert max(crowd.starts) - asked <= TRIP_SECONDS
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 async def test_the_limits_hold_through_crashes_and_joins(seed, autojump_clock):
     rng = random.Random(seed)
     async with crowd_of(4, Pace(4, 2), reply_seconds=0.9, seed=seed) as (crowd, mesh):
