@@ -19,13 +19,15 @@ from .where import is_plain_name
 _ADDRESS = re.compile(
     r"(.*/(?:Feature|Map)Server)(?:/layers|(?:/([0-9]{1,9}))?(?:/query)?)/?", re.IGNORECASE
 )
-_VIEW_PARAMETERS = frozenset(
-    "f callback objectids geometry geometrytype insr spatialrel relationparam distance units "
-    "outfields outsr orderbyfields resultoffset resultrecordcount resulttype geometryprecision "
-    "maxallowableoffset quantizationparameters outstatistics groupbyfieldsforstatistics having "
-    "havingclause featureencoding returngeometry returnz returnm returntruecurves returncentroid "
-    "returnenvelope returnidsonly returnuniqueidsonly returncountonly returnextentonly "
-    "returndistinctvalues returnexceededlimitfeatures returnquerygeometry".split()
+_VIEW_PARAMETERS = (
+    *("f", "callback", "objectids", "geometry", "geometrytype", "insr", "spatialrel"),
+    *("relationparam", "distance", "units", "outfields", "outsr", "orderbyfields", "resultoffset"),
+    *("resultrecordcount", "resulttype", "geometryprecision", "maxallowableoffset"),
+    *("quantizationparameters", "outstatistics", "groupbyfieldsforstatistics", "having"),
+    *("havingclause", "featureencoding", "returngeometry", "returnz", "returnm"),
+    *("returntruecurves", "returncentroid", "returnenvelope", "returnidsonly"),
+    *("returnuniqueidsonly", "returncountonly", "returnextentonly", "returndistinctvalues"),
+    *("returnexceededlimitfeatures", "returnquerygeometry"),
 )
 """They describe the query that the user happened to copy the address from, not the layer."""
 _COMPARABLE = ("OID", "SmallInteger", "Integer", "BigInteger", "Single", "Double", "String")

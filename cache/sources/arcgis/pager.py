@@ -8,7 +8,6 @@ cannot page, its list of ids is fetched in batches instead.
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from http import HTTPStatus
 
 import msgspec
 import numpy as np
@@ -24,7 +23,7 @@ from ..remote.urls import shown
 from ..remote.web import RefusedError
 from .catalogue import LayerInfo
 from .records import FeatureSet, Records, records_in
-from .rest import Document, GarbledError, Parameters, Rest, garbled
+from .rest import Document, Parameters, Rest, garbled
 from .where import write_where
 
 USUAL_PAGE_FEATURES = 1000
@@ -72,17 +71,9 @@ class QueryPager:
         tests = [] if selection.filter is None else [write_where(selection.filter)]
         question = self._question(box, tests)
         size = min(limit, max(0, self._info.max_record_count or 0) or USUAL_PAGE_FEATURES)
-        try:
-            if cursor is not None:
-                return await self._batch(question, size, cursor, selection)
-            return await self._slice(question, size, offset, selection, is_sample=size == limit)
-        except (GarbledError, RefusedError) as error:
-            if isinstance(error, RefusedError) and error.code < HTTPStatus.INTERNAL_SERVER_ERROR:
-                raise
-            if tests:
-                # Some servers fail in the same way on a test that they cannot read.
-                await self._rest.ask(self._url, {**question, "returnCountOnly": "true"}, _Count)
-            raise HeavyError(str(error)) from error
+        if cursor is not None:
+            return await self._batch(question, size, cursor, selection)
+        return await self._slice(question, size, offset, selection, is_sample=size == limit)
 
     def can_send(self, selection: Selection) -> bool:
         if any("," in name or name != name.strip() for name in selection.columns or ()):
@@ -120,7 +111,7 @@ class QueryPager:
         is_full = len(records.encoded) >= size
         needs_count = not offset and (records.exceeded or is_full) and not (is_sample and is_full)
         matched = await self._count(question) if needs_count else None
-        # Old servers never set the flag, and Koop has set it on complete answers.
+        # Old servers never set the flag, nor does Koop in GeoJSON.
         more = records.exceeded if matched is None else matched > len(records.encoded)
         more = more or (is_full and matched is None)
         if not more or (is_full and self._info.pages) or self._info.object_id is None:
@@ -159,7 +150,7 @@ class QueryPager:
         ]
 
     async def _count(self, question: Parameters) -> int | None:
-        with suppress(RefusedError):
+        with suppress(RefusedError, HeavyError):
             counting = {**question, "returnCountOnly": "true"}
             return (await self._rest.ask(self._url, counting, _Count)).count
         return None

@@ -1,6 +1,5 @@
 """Requests to an ArcGIS server, which reports most failures under status 200."""
 
-import math
 import re
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -13,7 +12,8 @@ from httpx2 import URL
 
 from ...errors import BackendError
 from ...geojson import without_non_numbers
-from ..remote.pacing import MAX_HOLD_SECONDS, refuse_long_hold
+from ..remote.pacing import MAX_HOLD_SECONDS
+from ..remote.paging import HeavyError
 from ..remote.urls import shown, with_parameters
 from ..remote.web import MAX_ATTEMPTS, DeniedError, RefusedError, Site
 
@@ -27,18 +27,18 @@ _PAUSE = re.compile(r"retry after (\d{1,9}) sec", re.IGNORECASE)
 Parameters = Mapping[str, str | int]
 
 
-class GarbledError(BackendError):
-    """A reply is not the JSON that was asked for."""
+class GarbledError(HeavyError):
+    """A reply is not the JSON that was asked for. A server that gives up may send a web page."""
 
 
 class _Failure(msgspec.Struct):
     code: Any = None
     message: Any = None
-    details: Any = None
+    details: list[Any] | str | None = None
 
     @property
     def words(self) -> str:
-        details: list[object] = self.details if isinstance(self.details, list) else [self.details]  # pyright: ignore[reportUnknownMemberType]
+        details = self.details if isinstance(self.details, list) else [self.details]
         return " ".join(dict.fromkeys(str(each) for each in (self.message, *details) if each))
 
 
@@ -54,13 +54,10 @@ D = TypeVar("D", bound=Document)
 class Rest:
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._held_until = -math.inf
 
     async def ask(self, url: URL, parameters: Parameters, kind: type[D]) -> D:
         attempt = 1
         while True:
-            refuse_long_hold(self._held_until - trio.current_time())
-            await trio.sleep_until(self._held_until)
             body = await self._body(url, {"f": "json", **parameters})
             document = await trio.to_thread.run_sync(_decoded, url, body, kind)
             if (failure := document.error) is None:
@@ -84,7 +81,7 @@ class Rest:
     def _hold(self, failure: _Failure) -> None:
         stated = _PAUSE.search(failure.words)
         seconds = min(float(stated[1]), MAX_HOLD_SECONDS) if stated else UNSTATED_PAUSE_SECONDS
-        self._held_until = max(self._held_until, trio.current_time() + seconds)
+        self._site.hold(seconds)
 
     def _error_for(self, url: URL, failure: _Failure) -> BackendError:
         code = failure.code if isinstance(failure.code, int) else HTTPStatus.BAD_REQUEST.value
@@ -93,6 +90,8 @@ class Rest:
             return DeniedError(f"{cause}; give this peer a current token for the service.")
         if code == HTTPStatus.TOO_MANY_REQUESTS:
             return BackendError(f"{cause}; try again later, with a lower --rate if this recurs.")
+        if code == HTTPStatus.GATEWAY_TIMEOUT:
+            return HeavyError(f"{cause}; ask for a smaller box, or try again later.")
         return RefusedError(f"{cause}; check the address in a browser, or try again later.", code)
 
 

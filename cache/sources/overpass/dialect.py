@@ -4,13 +4,12 @@ import html
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 
 import msgspec
 import trio
 from httpx2 import URL
 
-from ...boxes import Box
+from ...boxes import Box, Point
 from ...errors import BackendError
 from ...features import Features
 from ...geojson import features_from
@@ -27,6 +26,7 @@ from .selectors import Selector, parse_layers
 
 MAX_SAMPLE_FEATURES = 500
 """A request without a box for more than this is a request for the whole layer."""
+SAMPLE_REACHES_DEGREES = (0.003, 0.1)
 ATTRIBUTION = "© OpenStreetMap contributors, ODbL 1.0"
 
 _ID = re.compile(r"(node|way|relation)/([1-9][0-9]{0,14})")
@@ -73,6 +73,7 @@ class _ElementPager:
         self._site = site
         self._name = name
         self._selector = selector
+        self._cities: list[Point] | None = None
 
     async def page(
         self,
@@ -86,20 +87,16 @@ class _ElementPager:
             raise NoOffsetError("Overpass cannot page; ask for a smaller box.")
         if box is not None:
             return await self._page(queries.in_box(self._selector, box, limit), limit)
-        sample = Page([], None, more=True)
         if limit <= MAX_SAMPLE_FEATURES:
-            with suppress(HeavyError):
-                sample = await self._page(queries.on_sample_grounds(self._selector, limit), limit)
-        if len(sample.encoded) < limit:
-            with suppress(HeavyError):
-                return await self._page(queries.anywhere(self._selector, limit), limit)
-        if not sample.encoded and limit > MAX_SAMPLE_FEATURES:
-            # Not a `HeavyError`, which would have the planet searched again piece by piece.
+            return await self._sample(limit)
+        try:
+            return await self._page(queries.anywhere(self._selector, limit), limit)
+        except HeavyError as error:
+            # As a `HeavyError` it would have the planet searched again, piece by piece.
             raise BackendError(
                 f"The layer {self._name!r} is too large for Overpass to list without a box; "
                 "ask with a bbox."
-            )
-        return replace(sample, more=True, whole=False)
+            ) from error
 
     def can_send(self, selection: Selection) -> bool:
         return selection.filter is None and selection.columns is None
@@ -112,8 +109,25 @@ class _ElementPager:
         parts = _ID.fullmatch(feature_id)
         if parts is None or not self._selector.admits(parts[1]):
             return Features.empty()
-        encoded = await self._ask(queries.by_id(self._selector, parts[1], int(parts[2])))
-        return await trio.to_thread.run_sync(features_from, encoded)
+        return await self._features(queries.by_id(self._selector, parts[1], int(parts[2])))
+
+    async def _sample(self, limit: int) -> Page:
+        """From ever more ground, so that only a scarce tag is sought on the whole planet."""
+        found: list[bytes] = []
+        with suppress(HeavyError):
+            if self._cities is None:
+                cities = await self._features(queries.SOME_CITIES)
+                self._cities = [(x, y) for x, y in cities.anchors.tolist()]
+            for degrees in SAMPLE_REACHES_DEGREES if self._cities else ():
+                found = await self._ask(queries.near(self._selector, self._cities, degrees, limit))
+                if len(found) >= limit:
+                    break
+            else:
+                return await self._page(queries.anywhere(self._selector, limit), limit)
+        return Page(found, None, more=True, keyed=True)
+
+    async def _features(self, query: str) -> Features:
+        return await trio.to_thread.run_sync(features_from, await self._ask(query))
 
     async def _page(self, query: str, limit: int) -> Page:
         encoded = await self._ask(query)

@@ -11,10 +11,11 @@ from ..rings import MIN_RING_POSITIONS, Geometry, one_or_many, polygons_of
 
 Line = list[tuple[float, float]]
 
-_AREA_KEYS = frozenset(
-    "aeroway amenity area area:highway boundary building building:part craft golf healthcare "
-    "historic indoor landuse leisure man_made military natural office place public_transport "
-    "ruins shop tourism water".split()
+_AREA_KEYS = (
+    *("aeroway", "amenity", "area", "area:highway", "boundary", "building", "building:part"),
+    *("craft", "golf", "healthcare", "historic", "indoor", "landuse", "leisure", "man_made"),
+    *("military", "natural", "office", "place", "public_transport", "ruins", "shop", "tourism"),
+    *("water",),
 )
 _LINES_AMONG_THEM = {
     "aeroway": ("taxiway",),

@@ -1,6 +1,8 @@
 """The questions put to Overpass, in its query language."""
 
-from ...boxes import WORLD, Box
+from collections.abc import Sequence
+
+from ...boxes import WORLD, Box, Point
 from .selectors import Selector
 
 BOX_SETTINGS = "[out:json][timeout:30];"
@@ -9,12 +11,8 @@ TRIAL_SETTINGS = f"[out:json][timeout:5][maxsize:{128 * 2**20}];"
 """`out N` cuts only the output, so these are what keep a search of the planet cheap."""
 REACH_DEGREES = 0.5
 RAY_WIDTH_DEGREES = 1e-6
-SAMPLE_GROUNDS = (
-    Box(13.39, 52.51, 13.41, 52.525),  # Berlin
-    Box(-74.0, 40.725, -73.985, 40.74),  # New York
-    Box(139.695, 35.655, 139.71, 35.67),  # Tokyo
-)
-"""Small and densely mapped. A tag that is scarce here is likely cheap to find planet-wide."""
+SOME_CITIES = f'{TRIAL_SETTINGS}node["place"="city"];out geom 8;'
+"""Few enough to search the planet for, densely mapped, and found in a regional extract too."""
 
 
 def in_box(selector: Selector, box: Box, limit: int) -> str:
@@ -41,8 +39,9 @@ def in_box(selector: Selector, box: Box, limit: int) -> str:
     return f"{BOX_SETTINGS}{''.join(steps)}({''.join(wanted)});out geom {limit};"
 
 
-def on_sample_grounds(selector: Selector, limit: int) -> str:
-    wanted = "".join(_select(selector, box) for box in SAMPLE_GROUNDS)
+def near(selector: Selector, points: Sequence[Point], degrees: float, limit: int) -> str:
+    boxes = (Box(x, y, x, y).padded(degrees).within(WORLD) for x, y in points)
+    wanted = "".join(_select(selector, box) for box in boxes)
     return f"{TRIAL_SETTINGS}({wanted});out geom {limit};"
 
 
