@@ -14,6 +14,7 @@ from .planning import Plan, plan_query
 from .projection import projected
 from .query import Origins, Page, Part, Query
 from .reading import Order, Reader, Run
+from .samples import telling_first
 from .source import LEAD_FEATURES, Origin, Source, Want
 from .walk import Walk
 
@@ -86,7 +87,8 @@ class _PageBuilder:
         return self.wanted <= 0
 
     def add_lead(self, run: Run) -> None:
-        order = np.argsort(run.features.keys)
+        run = run.take(np.argsort(run.features.keys))
+        order = telling_first(run.features, len(run))
         order = order[~self._given_first(run)[order]][: LEAD_FEATURES - len(self.cursor.lead)]
         run = run.take(order)
         keys: list[int] = run.features.keys[: self._consume(run)].tolist()

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 
 import trio
+from msgspec.structs import replace
 
 from ...cache.clock import Clock
 from ...cache.errors import BackendError, UnavailableError
@@ -44,6 +45,7 @@ class Catalogue:
         self._asker = asker
         self._replier = replier
         self._max_age = max(max_age, MIN_SCHEMA_SECONDS)
+        self._max_count_age = max_age
         self._clock = clock
         self._layers: Mapping[str, Layer] | None = None
         self._schemas: dict[str, tuple[Schema, float]] = {}
@@ -62,7 +64,10 @@ class Catalogue:
     async def schema(self, layer: str) -> Schema:
         if not self._is_fresh(layer):
             await self._ask_for_schema(layer)
-        return as_declared(await self._own_schema(layer), layer, self._node.charter.declared)
+        schema = await self._own_schema(layer)
+        if self._clock() - self._schemas[layer][1] > self._max_count_age:
+            schema = replace(schema, count=None)  # It must be as young as the features.
+        return as_declared(schema, layer, self._node.charter.declared)
 
     async def _own_layers(self) -> Mapping[str, Layer]:
         if self._layers is None:
@@ -84,7 +89,8 @@ class Catalogue:
                         raise
                     # The old columns still serve for what is cached; try again in a while.
                     retry_at = self._clock() + MIN_SCHEMA_SECONDS
-                    self._schemas[layer] = self._schemas[layer][0], retry_at - self._max_age
+                    columns = replace(self._schemas[layer][0], count=None)
+                    self._schemas[layer] = columns, retry_at - self._max_age
         return self._schemas[layer][0]
 
     async def _ask_for_schema(self, layer: str) -> None:

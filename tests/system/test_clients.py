@@ -125,6 +125,7 @@ def test_opening_a_layer_on_a_cold_cache_reads_one_small_page(overlay, gateway, 
     requests = backend_requests(overlay) - before
     report(f"requests for features at the back-end: {before} to start, {requests} to open")
     assert f"Feature Count: {len(porto.features)}\n" in summary
+    assert "Geometry: Unknown (any)" in summary
     assert "levels: Integer64" in summary
     assert gateway.asked == [{"limit": "10"}]
     assert requests < 10
@@ -136,7 +137,7 @@ def test_opening_a_layer_on_a_cold_cache_reads_one_small_page(overlay, gateway, 
 @every_client
 def test_box(read, gateway, porto):
     found = read(layer="porto", bbox=WINDOW, page=500)
-    assert_same(found, touching(porto.features, WINDOW), ["kind", "type", "name"])
+    assert_same(found, touching(porto.features, WINDOW), ["kind", "name", "levels", "maxspeed"])
     assert len([each for each in gateway.asked if "bbox" in each]) > 1
 
 
@@ -166,10 +167,9 @@ def test_qgis_sends_a_test_of_time(read, gateway, overlay):
 
 
 @every_client
-def test_whole_layer_with_its_heights_and_its_rare_column(read, gateway, overlay, client):
+def test_whole_layer_with_its_heights_and_its_rare_column(read, gateway, overlay):
     found = read(layer="cafes", page=40)
-    # QGIS 3.22 knows only the columns of the first ten features.
-    assert_same(found, overlay.cafes, ["name"] if client == "qgis" else ["name", "addr:rare"])
+    assert_same(found, overlay.cafes, ["name", "addr:rare"])
     assert len(gateway.asked) >= len(overlay.cafes) / 40
 
 
