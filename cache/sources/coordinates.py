@@ -17,7 +17,7 @@ def is_wgs84(crs: str | None) -> bool:
     return crs is None or _WGS84.fullmatch(crs) is not None
 
 
-def to_wgs84(geometries: Objects, crs: str, path: Path) -> Objects:
+def to_wgs84(geometries: Objects, crs: str, path: Path | str) -> Objects:
     """Transform geometries whose first axis points east. Heights stay as they are."""
     # Most data needs no PROJ, and loading it would slow every start.
     from pyproj import Transformer

@@ -48,8 +48,7 @@ class Survey:
                 for name, value in cast(dict[str, object], properties).items():
                     self._columns[name].append(value)
         self.kinds: dict[str, Kind | None] = {
-            name: _kind_of([value for value in values if value is not None])
-            for name, values in self._columns.items()
+            name: kind_of(values) for name, values in self._columns.items()
         }
         """In order of appearance; `None` for a column that is only ever null."""
 
@@ -80,7 +79,9 @@ class Survey:
         return [value for value in self._columns.get(name, ()) if isinstance(value, str)]
 
 
-def _kind_of(values: Collection[object]) -> Kind | None:
+def kind_of(values: Iterable[object]) -> Kind | None:
+    """The kind of a column, or `None` if it holds only nulls."""
+    values = [value for value in values if value is not None]
     types = set(map(type, values))
     if not types:
         return None

@@ -1,25 +1,35 @@
-"""GeoPackages, Shapefiles, FlatGeobuf and whatever else GDAL reads."""
+"""GeoPackages, Shapefiles and FlatGeobuf, through GDAL."""
 
+import logging
+import re
 import warnings
-from contextlib import suppress
-from functools import partial
+from base64 import b64encode
 from pathlib import Path
 from typing import Any, cast
 
-import msgspec
 import numpy as np
 import pyogrio.errors  # pyright: ignore[reportMissingTypeStubs]
 import shapely
 from numpy.typing import NDArray
 
 from ...errors import RequestError
-from ...features import Features, Objects
 from ...schema import Kind, Schema
-from ..coordinates import encode_geometries, is_wgs84, to_wgs84
+from . import shapefile
+from .decoding import shown
+from .options import FileOptions
+from .placing import in_wgs84
+from .tables import FileLayer, layer_of_columns
 
 EXACT_INTEGER_LIMIT = 2**53
-SHAPEFILE_LENGTH_OFFSET = 24
 
+_SIGNATURES = {
+    ".gpkg": re.compile(rb"SQLite format 3\0"),
+    ".shp": re.compile(rb"\0\0\x27\x0a"),
+    ".fgb": re.compile(rb"fgb\x03fgb"),
+}
+"""GDAL chooses a driver by content, and some drivers fetch what a file names, as VRT's does."""
+_SIGNATURE_BYTES = 16
+_NO_SYSTEM = re.compile(r'\w+\["Undefined (geographic |Cartesian )?SRS', re.IGNORECASE)
 _KINDS_BY_DTYPE: tuple[tuple[str, Kind], ...] = (
     ("bool", "boolean"),
     ("int", "integer"),
@@ -29,17 +39,19 @@ _KINDS_BY_DTYPE: tuple[tuple[str, Kind], ...] = (
     ("object", "string"),
 )
 _ogr = cast(Any, pyogrio)  # It ships no types.
+_log = logging.getLogger(__name__)
 
 
-def read_layers(path: Path) -> dict[str, tuple[Features, Schema]]:
-    """Every layer that has a geometry column, by the name that the file gives it, as declared."""
-    if path.suffix.lower() == ".shp":
-        _refuse_partial_shapefile(path)
-    location = f"/vsigzip/{path}" if path.suffix.lower() == ".gz" else str(path)
+def read_layers(path: Path, label: str, options: FileOptions) -> dict[str, FileLayer]:
+    """Every layer that has a geometry column, by the name that the file gives it."""
+    location = _location_of(path)
+    if _is_shapefile(path):
+        shapefile.refuse_partial(path)
     try:
         with warnings.catch_warnings(action="ignore"):
-            names = [name for name, kind in _ogr.list_layers(location) if kind is not None]
-            layers = {name: _read_layer(path, location, name) for name in names}
+            kinds: dict[str, str | None] = dict(_ogr.list_layers(location).tolist())
+            names = [name for name, kind in kinds.items() if kind or _is_shapefile(path)]
+            layers = {name: _read_layer(path, location, name, options) for name in names}
     except (
         pyogrio.errors.DataSourceError,
         pyogrio.errors.DataLayerError,
@@ -47,83 +59,85 @@ def read_layers(path: Path) -> dict[str, tuple[Features, Schema]]:
         UnicodeError,
     ) as error:
         reason = str(error).partition(";")[0][:200].rstrip(".")
-        raise RequestError(
-            f"Cannot read {path} ({reason}); give an undamaged GeoJSON, GeoPackage, "
-            "Shapefile or FlatGeobuf file."
-        ) from error
+        raise RequestError(f"it is damaged ({reason}); copy or export it again.") from error
+    if not kinds:
+        raise RequestError("it is empty or cut short; copy or export it again.")
     if not layers:
-        raise RequestError(
-            f"{path} has no layer with geometry; give a GeoJSON, GeoPackage, "
-            "Shapefile or FlatGeobuf file that has."
-        )
+        raise RequestError("it has no layer with geometry; give a file that has.")
+    for name in sorted(kinds.keys() - layers.keys()):
+        _log.warning("%s: the table %s has no geometry, and is left out.", label, shown(name))
     return layers
 
 
-def _refuse_partial_shapefile(path: Path) -> None:
-    """GDAL would serve what is left of one, without attributes or without some geometry."""
+def _is_shapefile(path: Path) -> bool:
+    return path.suffix.lower() == ".shp"
+
+
+def _location_of(path: Path) -> str:
+    """The path for GDAL, once it is sure to be read as a local file of the format it claims."""
     with path.open("rb") as file:
-        file.seek(SHAPEFILE_LENGTH_OFFSET)
-        declared_bytes = 2 * int.from_bytes(file.read(4), "big")
-    if path.stat().st_size < declared_bytes:
-        raise RequestError(f"{path} is cut short; copy it again.")
-    if not any(path.with_suffix(suffix).exists() for suffix in (".dbf", ".DBF")):
-        raise RequestError(f"{path} lacks its attributes; put its .dbf file beside it.")
+        if not _SIGNATURES[path.suffix.lower()].match(file.read(_SIGNATURE_BYTES)):
+            raise RequestError(f"it is no {path.suffix} file; export it again as one.")
+    location = str(path.absolute())
+    if _ogr.util.vsi_path(location) != location:
+        raise RequestError("GDAL takes a `!` or `;` in its path for syntax; move or rename it.")
+    return location
 
 
-def _read_arrays(location: str, layer: str) -> Any:
-    read = partial(_ogr.raw.read, location, layer=layer, return_fids=True, datetime_as_string=True)
-    arrays = read()
-    if arrays[0]["encoding"] != "UTF-8":
-        # The file declares no encoding, and text is hardly ever valid UTF-8 by accident.
-        with suppress(UnicodeError):
-            return read(encoding="UTF-8")
-    return arrays
-
-
-def _read_layer(path: Path, location: str, layer: str) -> tuple[Features, Schema]:
-    meta, fids, wkb, arrays = _read_arrays(location, layer)
+def _read_layer(path: Path, location: str, layer: str, options: FileOptions) -> FileLayer:
+    as_bytes = _is_shapefile(path) and bool(options.encoding or not shapefile.names_language(path))
+    meta, fids, wkb, arrays = _ogr.raw.read(
+        location,
+        layer=layer,
+        encoding=shapefile.AS_BYTES if as_bytes else None,
+        return_fids=True,
+        datetime_as_string=True,
+    )
+    info = _ogr.read_info(location, layer=layer, encoding=shapefile.AS_BYTES if as_bytes else None)
     ids: list[int] = fids.tolist()
-    geometries = cast(Objects, shapely.from_wkb(wkb, on_invalid="fix"))
-    if shapely.is_missing(geometries[wkb.astype(bool)]).any():
+    if path.suffix.lower() == ".fgb" and len(ids) < info["features"]:
+        raise RequestError("it is cut short; copy it again.")
+
+    def place_of(row: int) -> str:
+        return f"feature {ids[row]} of {shown(layer)}"
+
+    wkb = np.full(len(ids), None, dtype=object) if wkb is None else wkb
+    if _is_shapefile(path):
+        shapefile.refuse_lost_shapes(path, fids[~wkb.astype(bool)].tolist())
+    geometries = shapely.from_wkb(wkb, on_invalid="fix")
+    for row in np.flatnonzero(shapely.is_missing(geometries) & wkb.astype(bool))[:1].tolist():
         raise RequestError(
-            f"{path} holds a geometry that cannot be read; repair it, as `ogr2ogr -makevalid` does."
+            f"the geometry of {place_of(row)} cannot be read; repair it, as "
+            "`ogr2ogr -makevalid` does."
         )
-    if not is_wgs84(meta["crs"]):
-        geometries = to_wgs84(geometries, meta["crs"], path)
+    crs = None if _NO_SYSTEM.match(meta["crs"] or "") else meta["crs"]
+    geometries = in_wgs84(geometries, crs, options, place_of)
     columns: dict[str, list[Any]] = {}
     for name, declared, array in zip(meta["fields"], meta["dtypes"], arrays, strict=True):
         if declared == "int64" and _may_be_rounded(array):
             columns[name] = _large_integers(location, layer, name, ids)
         else:
             columns[name] = _values_of(array, str(declared))
-    encoder = msgspec.json.Encoder(enc_hook=lambda array: array.tolist())
-    encoded = [
-        encoder.encode(
-            {
-                "type": "Feature",
-                "id": ids[row],
-                "geometry": msgspec.Raw(geometry),
-                "properties": {name: values[row] for name, values in columns.items()},
-            }
-        )
-        for row, geometry in enumerate(encode_geometries(geometries))
-    ]
-    return Features.of(ids, encoded, geometries), _declared_in(meta, location, layer)
+    if as_bytes:
+        columns = shapefile.decoded(path, columns, options.encoding)
+    kinds: dict[str, Kind] = {
+        name: _kind_of(dtype) for name, dtype in zip(columns, meta["dtypes"], strict=False)
+    }
+    declared = Schema(kinds, info["geometry_name"] or "geometry")
+    return layer_of_columns(ids, geometries, columns, declared)
 
 
-def _declared_in(meta: Any, location: str, layer: str) -> Schema:
-    kinds: dict[str, Kind] = {}
-    for name, declared in zip(meta["fields"], meta["dtypes"], strict=True):
-        for prefix, kind in _KINDS_BY_DTYPE:
-            if str(declared).startswith(prefix):
-                kinds.setdefault(name, kind)
-    return Schema(kinds, _ogr.read_info(location, layer=layer)["geometry_name"] or "geometry")
+def _kind_of(dtype: object) -> Kind:
+    for prefix, kind in _KINDS_BY_DTYPE:
+        if str(dtype).startswith(prefix):
+            return kind
+    return "any"
 
 
 def _values_of(array: NDArray[Any], declared: str) -> list[Any]:
     """Undo pyogrio's habit of turning a column that has nulls into floats."""
     if array.dtype.kind != "f":
-        return array.tolist()
+        return [b64encode(x).decode() if isinstance(x, bytes) else x for x in array.tolist()]
     if declared == "float32":
         array = array.astype(str).astype(float)  # 0.1, rather than 0.10000000149.
     kind = bool if declared == "bool" else int if declared.startswith("int") else float

@@ -4,22 +4,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import trio
 
 from ...boxes import WORLD, Box
 from ...crowds import refuse_crowd
 from ...descriptions import EVERYTHING, Description
-from ...errors import BackendError, RequestError
+from ...errors import RequestError
 from ...features import Features, envelopes_meet, key_of, points_inside
 from ...layers import Layer, layer_named
+from ...samples import telling_first
 from ...schema import Schema
-from ..kinds import Survey
 from ..service import Fetched
-from .geojson_file import GEOJSON_SUFFIXES, read_geojson
+from .formats import layers_in
+from .geojson_file import surveyed
 from .options import FileOptions
-
-WRAPPER_SUFFIXES = (".gz", ".zip")
-DEGREES = Box(-360.0, -90.0, 360.0, 90.0)
-"""Where coordinates can be degrees; some files count longitude from 0 to 360."""
 
 
 class FileService:
@@ -28,12 +26,12 @@ class FileService:
     def __init__(
         self,
         features_by_layer: Mapping[str, Features],
-        declared_by_layer: Mapping[str, Schema] | None = None,
+        schemas: Mapping[str, Schema] | None = None,
     ) -> None:
         self._features = features_by_layer
-        self._schemas = {
-            name: _schema_of(features, (declared_by_layer or {}).get(name, Schema({})))
-            for name, features in features_by_layer.items()
+        self._leads: dict[tuple[str, int], Features] = {}
+        self._schemas = schemas or {
+            name: surveyed(features) for name, features in features_by_layer.items()
         }
         self._layers = {
             name: Layer(name, title=name, extent=_extent_of(features))
@@ -61,7 +59,10 @@ class FileService:
 
     async def fetch_lead(self, layer: str, count: int) -> Features:
         features = self._features_of(layer)
-        return features.take(np.arange(min(count, len(features))))
+        if (layer, count) not in self._leads:
+            chosen = await trio.to_thread.run_sync(telling_first, features, count)
+            self._leads[layer, count] = features.take(chosen)
+        return self._leads[layer, count]
 
     async def find(self, layer: str, feature_id: str) -> Features:
         features = self._features_of(layer)
@@ -73,57 +74,17 @@ class FileService:
 
 def read_files(paths: Sequence[Path], options: FileOptions = FileOptions()) -> FileService:  # noqa: B008
     """Read every layer of every file. Blocks."""
-    layers: dict[str, Features] = {}
-    declared: dict[str, Schema] = {}
+    features: dict[str, Features] = {}
+    schemas: dict[str, Schema] = {}
     for path in paths:
-        for name, (features, schema) in _read_file(path).items():
-            if name in layers:
+        for name, layer in layers_in(path, options):
+            if name in features:
                 raise RequestError(
                     f"Two layers would be called {name!r}, the second from {path}; "
                     "rename one of them or leave one out."
                 )
-            _refuse_unless_degrees(path, features)
-            layers[name], declared[name] = features, schema
-    return FileService(layers, declared)
-
-
-def _read_file(path: Path) -> dict[str, tuple[Features, Schema]]:
-    """Each layer, with what the format declares about it."""
-    unwrapped = Path(path.stem if path.suffix.lower() in WRAPPER_SUFFIXES else path.name)
-    try:
-        path.open("rb").close()  # The system explains a missing file or a folder best.
-        if unwrapped.suffix.lower() in GEOJSON_SUFFIXES and path.suffix.lower() != ".zip":
-            return {unwrapped.stem: (read_geojson(path), Schema({}))}
-        from .ogr_file import read_layers  # Loading GDAL would slow every start.
-
-        layers = read_layers(path)
-    except OSError as error:
-        raise RequestError(
-            f"Cannot read {path} ({error.strerror or error}); give the path of a vector file, "
-            "or a URL that starts with http:// or https://."
-        ) from error
-    except BackendError as error:
-        raise RequestError(f"{path}: {error}") from error
-    return layers if len(layers) > 1 else {unwrapped.stem: next(iter(layers.values()))}
-
-
-def _refuse_unless_degrees(path: Path, features: Features) -> None:
-    anchors = features.anchors[~np.isnan(features.anchors[:, 0])]
-    if 2 * points_inside(anchors, [DEGREES]).sum() < len(anchors):
-        raise RequestError(
-            f"The coordinates in {path} are not longitude and latitude; save the file with its "
-            "coordinate system named, as `ogr2ogr -a_srs EPSG:CODE` does."
-        )
-
-
-def _schema_of(features: Features, declared: Schema) -> Schema:
-    survey = Survey(features.encoded)
-    types = survey.geometry_types
-    return Schema(
-        survey.properties(declared.properties, is_sample=False),
-        geometry_name=declared.geometry_name,
-        geometry_type=min(types) if len(types) == 1 else None,
-    )
+            features[name], schemas[name] = layer
+    return FileService(features, schemas)
 
 
 def _extent_of(features: Features) -> Box | None:

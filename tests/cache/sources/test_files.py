@@ -3,6 +3,7 @@ import json
 import math
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pyogrio.raw
@@ -13,6 +14,8 @@ from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import RequestError
 from parcelmesh.cache.schema import Schema
+from parcelmesh.cache.sources.files import unpacking
+from parcelmesh.cache.sources.files.options import FileOptions
 from parcelmesh.cache.sources.files.service import read_files
 from parcelmesh.cache.sources.opening import open_service
 from support.scripted_server import decoded, feature
@@ -30,8 +33,10 @@ MERCATOR = [
 ]
 
 
-async def read(path, layer="places"):
-    return decoded((await read_files([path]).fetch(layer, None, None)).features)
+async def read(path, layer="places", **options):
+    return decoded(
+        (await read_files([path], FileOptions(**options)).fetch(layer, None, None)).features
+    )
 
 
 def write(path, geometries, columns=None, crs="EPSG:4326", **options):
@@ -43,9 +48,8 @@ def write(path, geometries, columns=None, crs="EPSG:4326", **options):
         [column.data for column in columns.values()],
         list(columns),
         field_mask=[column.mask for column in columns.values()],
-        geometry_type="Unknown",
         crs=crs,
-        **options,
+        **{"geometry_type": "Unknown"} | options,
     )
     return path
 
@@ -60,8 +64,10 @@ def write(path, geometries, columns=None, crs="EPSG:4326", **options):
         ("places.geojson", TEXT.replace('"big": null', '"big": NaN').encode()),
         ("places.geojsonl", "\r\n\r\n".join(map(json.dumps, FEATURES)).encode()),
         ("places.geojsons", "".join(f"\x1e{json.dumps(each)}\n" for each in FEATURES).encode()),
+        ("places.json", json.dumps(FEATURES).encode()),
+        ("places.json", json.dumps(FEATURES).replace("[1, 2, 30]", '["1", "2", "30"]').encode()),
     ],
-    ids=["plain", "marked", "utf-16", "gzipped", "nan", "lines", "sequence"],
+    ids=["plain", "marked", "utf-16", "gzipped", "nan", "lines", "sequence", "array", "quoted"],
 )
 async def test_geojson_is_read_as_it_is(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
@@ -138,12 +144,17 @@ async def test_layers_of_a_geopackage_keep_their_names_and_keys(tmp_path):
         ("a.geojson", b"", "empty"),
         ("a.geojson", TEXT[:-9].encode(), "not GeoJSON"),
         ("a.geojson", b'{"type":"Topology"}', "other than features"),
-        ("a.geojson", TEXT.encode("cp1252"), "save the file as UTF-8"),
-        ("a.geojson", json.dumps(feature(1, "Point", MERCATOR)).encode(), "not longitude"),
+        ("a.geojson", TEXT.encode("cp1252"), "'Sé' in cp1252.*--encoding"),
+        ("a.geojson", json.dumps(feature(1, "Point", MERCATOR)).encode(), "not longitude.*--crs"),
         ("a.geojson", json.dumps(FEATURES[0] | {"crs": "EPSG:1"}).encode(), "from EPSG:1"),
         ("a.geojson.gz", gzip.compress(TEXT.encode())[:-20], "damaged"),
-        ("a.gpkg", b"not a database", "Cannot read"),
-        ("a.csv", b"a,b\n1,2\n", "no layer with geometry"),
+        ("a.gpkg", b"not a database", "no .gpkg file"),
+        ("a.gpkg", b"SQLite format 3\0" + bytes(200), "damaged"),
+        ("a.xlsx", b"PK", "convert it"),
+        ("a.zip", b"PK", "damaged zip"),
+        ("a.geojson", TEXT.replace("30", "30,").encode(), "line 13 is not JSON"),
+        ("a.geojson", TEXT.replace("LineString", "Arc").encode(), r"feature 2 \(line 20\)"),
+        ("a.geojson", json.dumps(feature(1, "Point", [35, 139])).encode(), "give --swap-xy"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -155,22 +166,124 @@ def test_an_unusable_file_is_named_with_the_cause(tmp_path, name, content, cause
     assert name in str(failure.value)
 
 
-@pytest.mark.parametrize("encoding", ["UTF-8", "ISO-8859-1"])
-async def test_a_shapefile_need_not_declare_its_encoding(tmp_path, encoding):
-    names = {"name": np.ma.array(["Praça"], mask=[False], dtype=object)}
-    path = write(tmp_path / "places.shp", [shapely.Point(1, 1)], names, encoding=encoding)
+def shapefile_with(path, text, cpg=None, language=0):
+    """A Shapefile whose column name and value are the bytes `text`."""
+    name = text.decode("latin-1")
+    columns = {name: np.ma.array([name], mask=[False], dtype=object)}
+    write(path, [shapely.Point(1, 1)], columns, encoding="ISO-8859-1")
     path.with_suffix(".cpg").unlink()
-    assert (await read(path))[0]["properties"] == {"name": "Praça"}
+    if cpg:
+        path.with_suffix(".cpg").write_text(cpg)
+    table = bytearray(path.with_suffix(".dbf").read_bytes())
+    table[29] = language
+    path.with_suffix(".dbf").write_bytes(table)
+    return path
 
 
-def test_part_of_a_shapefile_is_refused(tmp_path):
+@pytest.mark.parametrize(
+    ("text", "encoding", "cpg", "language", "flag"),
+    [
+        ("Praça", "utf-8", None, 0, None),
+        ("Praça", "utf-8", None, 87, "cp1251"),
+        ("Sé €", "cp1252", None, 87, None),
+        ("Łódź", "cp1250", "ANSI 1250\r\n", 0, "cp1251"),
+        ("Łódź", "iso8859-2", "88592", 0, None),
+        ("Омск", "cp866", None, 101, None),
+        ("Омск", "cp1251", None, 0, "cp1251"),
+        ("Омск", "cp1251", None, 87, "cp1251"),
+        ("Praça", "mac-roman", "UTF-8", 0, "mac-roman"),
+    ],
+)
+async def test_a_shapefile_has_its_encoding_found(tmp_path, text, encoding, cpg, language, flag):
+    path = shapefile_with(tmp_path / "places.shp", text.encode(encoding), cpg, language)
+    assert (await read(path, encoding=flag))[0]["properties"] == {text: text}
+
+
+def test_the_code_page_of_a_shapefile_is_not_guessed(tmp_path):
+    with pytest.raises(RequestError, match=r"'Омск' in cp1251.*--encoding"):
+        read_files([shapefile_with(tmp_path / "a.shp", "Омск".encode("cp1251"))])
+
+
+@pytest.mark.parametrize("suffix", [".shp", ".shx", ".dbf", ".fgb", ".gpkg"])
+def test_a_truncated_file_is_refused(tmp_path, suffix):
+    path = tmp_path / f"a{suffix if suffix in ('.fgb', '.gpkg') else '.shp'}"
+    part = write(path, shapely.points([[1, 1], [2, 2], [3, 3]])).with_suffix(suffix)
+    whole = part.read_bytes()
+    for length in (len(whole) - 10, len(whole) // 2, 20):
+        part.write_bytes(whole[:length])
+        with pytest.raises(RequestError, match=r"cut short|damaged"):
+            read_files([path])
+
+
+async def test_a_damaged_shape_is_told_from_a_missing_one(tmp_path):
+    path = write(tmp_path / "places.shp", [shapely.box(0, 0, 1, 1), None])
+    assert [each["geometry"] is None for each in await read(path)] == [False, True]
+    shapes = bytearray(path.read_bytes())
+    shapes[148] = 200  # The first record's number of points.
+    path.write_bytes(shapes)
+    with pytest.raises(RequestError, match="feature 0 is damaged"):
+        read_files([path])
+
+
+def test_the_parts_of_a_shapefile_must_belong_together(tmp_path):
     path = write(tmp_path / "a.shp", shapely.points([[1, 1], [2, 2]]))
     path.with_suffix(".dbf").unlink()
     with pytest.raises(RequestError, match="lacks its attributes"):
         read_files([path])
-    path.write_bytes(path.read_bytes()[:-10])
-    with pytest.raises(RequestError, match="cut short"):
+    write(tmp_path / "b.shp", [shapely.Point(1, 1)]).with_suffix(".dbf").rename(tmp_path / "a.dbf")
+    with pytest.raises(RequestError, match=r"2 shapes, and a\.dbf has 1 rows"):
         read_files([path])
+
+
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+@pytest.mark.parametrize("suffix", ["shp", "gpkg", "fgb"])
+async def test_a_file_that_names_no_system_is_told_it(tmp_path, suffix):
+    point = shapely.Point(*MERCATOR, 5)
+    path = write(tmp_path / f"places.{suffix}", [point], crs=None, geometry_type="Point Z")
+    with pytest.raises(RequestError, match=r"-890555.9263.*--crs"):
+        read_files([path])
+    (found,) = await read(path, crs="EPSG:3857")
+    assert found["geometry"]["coordinates"] == pytest.approx([-8, 41, 5])
+
+
+async def test_a_projected_system_is_not_forced_on_geojson_in_degrees(tmp_path):
+    (tmp_path / "places.geojson").write_bytes(TEXT.encode())
+    assert await read(tmp_path / "places.geojson", crs="EPSG:3857") == FEATURES
+
+
+async def test_a_zip_gives_every_shapefile_in_it(tmp_path, caplog):
+    with zipfile.ZipFile(tmp_path / "city.zip", "w") as archive:
+        for x, name in enumerate(["old/roads", "new/roads", "new/deep/PARKS"]):
+            write(tmp_path / "part.shp", [shapely.Point(x, 0)])
+            for part in tmp_path.glob("part.*"):
+                archive.write(part, name + (part.suffix.upper() if x == 2 else part.suffix))
+        archive.writestr("__MACOSX/old/._roads.shp", "Finder")
+        archive.writestr("README.txt", "Roads")
+    layers = await read_files([tmp_path / "city.zip"]).layers()
+    wests = {name: layer.extent.west for name, layer in layers.items()}
+    assert wests == {"old_roads": 0, "new_roads": 1, "PARKS": 2}
+    assert "README.txt is left out" in caplog.text
+
+
+def test_unpacking_is_bounded(tmp_path, monkeypatch):
+    monkeypatch.setattr(unpacking, "MAX_UNPACKED_BYTES", 100)
+    (tmp_path / "a.json.gz").write_bytes(gzip.compress(TEXT.encode()))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a.json", TEXT)
+    for name in ("a.json.gz", "a.zip"):
+        with pytest.raises(RequestError, match="more than 100 bytes"):
+            read_files([tmp_path / name])
+
+
+@pytest.mark.parametrize("name", ["a.vrt", "a.gpkg", "a.fgb", "a.shp", "a.gpkg.gz"])
+def test_a_file_cannot_send_gdal_elsewhere(tmp_path, name):
+    other = write(tmp_path / "other.gpkg", [shapely.Point(1, 1)])
+    (tmp_path / name).write_text(
+        f'<OGRVRTDataSource><OGRVRTLayer name="other"><SrcDataSource>{other}</SrcDataSource>'
+        "</OGRVRTLayer></OGRVRTDataSource>"
+    )
+    with pytest.raises(RequestError, match=r"it is no \.|convert it"):
+        read_files([tmp_path / name])
 
 
 def test_two_layers_cannot_share_a_name(tmp_path):
@@ -195,7 +308,7 @@ async def test_the_schema_is_that_of_all_features(tmp_path):
     path.write_text("\n".join(map(json.dumps, rows)))
     kinds = {"n": "integer", "x": "number", "on": "boolean", "day": "date", "at": "timestamp"}
     kinds |= {"nearly": "string", "mixed": "any", "list": "any", "blank": "any", "rare": "string"}
-    assert await read_files([path]).schema("a") == Schema(kinds, geometry_type="Point")
+    assert await read_files([path]).schema("a") == Schema(kinds, geometry_type="Point", count=301)
 
 
 async def test_a_format_declares_its_empty_columns_and_names_its_geometry(tmp_path):
@@ -206,4 +319,4 @@ async def test_a_format_declares_its_empty_columns_and_names_its_geometry(tmp_pa
     }
     write(tmp_path / "a.gpkg", [shapely.Point(0, 0), shapely.box(0, 0, 1, 1)], columns)
     kinds = {"x": "number", "day": "date", "at": "timestamp"}
-    assert await read_files([tmp_path / "a.gpkg"]).schema("a") == Schema(kinds, "geom")
+    assert await read_files([tmp_path / "a.gpkg"]).schema("a") == Schema(kinds, "geom", count=2)
