@@ -3,16 +3,21 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import msgspec
 import numpy as np
 import shapely
 
+from .boxes import WORLD, Box
 from .errors import BackendError
-from .features import Features, Objects, objects
+from .features import Features, Objects, objects, points_inside
 
+PLACE_DEGREES = 1e-5
+"""How closely a derived id says where its feature is."""
+
+_DERIVED_ID = re.compile(r"[0-9a-f]{20}_(?:([0-9a-f]{7})([0-9a-f]{7})|0)(?:-\d+)?")
 _NULL = msgspec.Raw(b"null")
 
 
@@ -30,9 +35,9 @@ _UNREADABLE = (ValueError, TypeError, LookupError, RecursionError, shapely.error
 def features_from(encoded: Sequence[bytes]) -> Features:
     """Index features, in order. Only white space and unusable ids are changed.
 
-    A feature with no id is given one, made from its content and numbered among its exact twins.
-    Different features that share an id each get a suffix, because clients merge by id too. The
-    same id on the same content is a repeat, which `Features.distinct` removes.
+    A feature with no id is given one, made from its content and its place, and numbered among its
+    exact twins. Different features that share an id each get a suffix, because clients merge by id
+    too. The same id on the same content is a repeat, which `Features.distinct` removes.
     """
     try:
         texts = [msgspec.json.format(text, indent=-1) for text in encoded]
@@ -41,10 +46,33 @@ def features_from(encoded: Sequence[bytes]) -> Features:
     except _UNREADABLE as error:
         raise _malformed(error) from error
     ids = [outline.id for outline in outlines]
-    for index, derived in _derived_ids(ids, texts).items():
+    for index, derived in _derived_ids(ids, texts, geometries).items():
         ids[index] = derived
         texts[index] = with_members(texts[index], {"id": msgspec.json.encode(derived)})
     return Features.of(ids, texts, geometries)
+
+
+def is_derived(feature_id: object) -> bool:
+    return isinstance(feature_id, str) and bool(_DERIVED_ID.fullmatch(feature_id))
+
+
+def place_in(feature_id: str) -> Box | None:
+    """A small box that the feature with this derived id touches, if it is anywhere."""
+    parts = _DERIVED_ID.fullmatch(feature_id)
+    if not parts or not parts[1]:
+        return None
+    x = WORLD.west + int(parts[1], 16) * PLACE_DEGREES
+    y = WORLD.south + int(parts[2], 16) * PLACE_DEGREES
+    box = Box(x, y, x, y).padded(PLACE_DEGREES)
+    return box.within(WORLD) if box.meets(WORLD) else None
+
+
+def without_derived_ids(encoded: Iterable[bytes]) -> list[bytes]:
+    """Features as they were before `features_from`, so that twins are equal again."""
+    return [
+        with_members(text, {"id": None}) if is_derived(_OUTLINE.decode(text).id) else text
+        for text in encoded
+    ]
 
 
 def ids_of(encoded: Sequence[bytes]) -> list[Any]:
@@ -85,7 +113,9 @@ def _malformed(error: Exception) -> BackendError:
     )
 
 
-def _derived_ids(ids: Sequence[object], texts: Sequence[bytes]) -> dict[int, str]:
+def _derived_ids(
+    ids: Sequence[object], texts: Sequence[bytes], geometries: Objects
+) -> dict[int, str]:
     """By index, the ids that replace missing and shared ones. Order does not affect the set."""
     first_text: dict[str, bytes] = {}
     shared = {
@@ -93,16 +123,29 @@ def _derived_ids(ids: Sequence[object], texts: Sequence[bytes]) -> dict[int, str
         for given, text in zip(ids, texts, strict=True)
         if given is not None and first_text.setdefault(str(given), text) != text
     }
+    places = _places_of(geometries) if None in ids else {}
     twins = Counter[str]()
     derived: dict[int, str] = {}
     for index, given in enumerate(ids):
         if given is None:
-            digest = _digest(texts[index])
-            twins[digest] += 1
-            derived[index] = digest if twins[digest] == 1 else f"{digest}-{twins[digest]}"
+            # A null id and a missing one are the same thing.
+            content = with_members(texts[index], {"id": None})
+            stem = f"{_digest(content)}_{places.get(index, '0')}"
+            twins[stem] += 1
+            derived[index] = stem if twins[stem] == 1 else f"{stem}-{twins[stem]}"
         elif shared and str(given) in shared:
             derived[index] = f"{given}~{_digest(texts[index])}"
     return derived
+
+
+def _places_of(geometries: Objects) -> dict[int, str]:
+    """By index, the first vertex of each geometry that starts inside the world."""
+    vertices, owners = shapely.get_coordinates(geometries, return_index=True)
+    placed, first = np.unique(owners, return_index=True)
+    inside = points_inside(vertices[first], [WORLD])
+    steps = np.rint((vertices[first][inside] - WORLD[:2]) / PLACE_DEGREES).astype(int).tolist()
+    pairs = zip(placed[inside].tolist(), steps, strict=True)
+    return {index: f"{x:07x}{y:07x}" for index, (x, y) in pairs}
 
 
 def _digest(text: bytes) -> str:

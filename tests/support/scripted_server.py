@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import httpx2
 import shapely
+import trio
 from shapely.geometry import shape
 
 from parcelmesh.cache.sources.opening import remote_service
@@ -42,6 +43,31 @@ def decoded(features):
     return [json.loads(text) for text in features.encoded]
 
 
+class Trickle(httpx2.AsyncByteStream):
+    async def __aiter__(self):
+        while True:
+            await trio.sleep(1)
+            yield b" "
+
+
+class CutOff(httpx2.AsyncByteStream):
+    async def __aiter__(self):
+        yield b'{"features":['
+        raise httpx2.RemoteProtocolError("closed early")
+
+
+FAILURES = {
+    "500": lambda: httpx2.Response(500, json={"detail": "Out of memory"}),
+    "504": lambda: httpx2.Response(504),
+    "HTML": lambda: httpx2.Response(200, html="<html>Something went wrong</html>"),
+    "an error under 200": lambda: httpx2.Response(200, json={"error": "Out of memory"}),
+    "a remark": lambda: httpx2.Response(200, json={"features": [], "remark": "Timed out"}),
+    "half a document": lambda: httpx2.Response(200, text='{"features":[{"id":1},'),
+    "a cut-off body": lambda: httpx2.Response(200, stream=CutOff()),
+    "a trickle": lambda: httpx2.Response(200, stream=Trickle()),
+}
+
+
 @dataclass
 class ScriptedServer:
     """Serves one layer, `things`. By default it does everything right."""
@@ -51,10 +77,24 @@ class ScriptedServer:
     refuses_large_limits: bool = False
     count: str = "always"  # or "never", "when it fits", "of the page"
     count_cap: int = 10**9
-    links: str = "offset"  # or "none", "opaque", "after any full page", "elsewhere"
-    offsets: str = "honoured"  # or "ignored", "refused"
+    links: str = "offset"
+    """Or "none", "opaque", "after any full page", "elsewhere", "by the limit asked", "always",
+    "flag" (no link, only `exceededTransferLimit`)."""
+    offsets: str = "honoured"  # or "ignored", "refused", "if sorted", "up to the count cap"
+    seam: int = 0
+    """Rows that each later page skips or, if negative, repeats."""
     shuffles: bool = False
-    ids: str = "own"  # or "none", "row numbers"
+    sorts: bool = True
+    thins: float = 0.0
+    """The share of rows that fail a test after paging, which leaves pages short or empty."""
+    ids: str = "own"  # or "none", "row numbers", "running", "new each time"
+    matches: str = "exactly"  # or "envelopes", "contained"
+    heavy_page: int = 10**9
+    heavy_answer: int = 10**9
+    """It fails with more features than these on a page, or in a box."""
+    failure: str = "500"  # or another of `FAILURES`
+    stumbles_every: int = 10**9
+    """Every so many requests for items, it answers 429 or 504."""
     unplaced_match_every_box: bool = False
     box_decimals: int = 12
     queryables: dict | None = None
@@ -68,17 +108,18 @@ class ScriptedServer:
 
     def __post_init__(self):
         self._rng = random.Random(0)
+        self._ids_given = self._item_count = 0
         self._shapes = [each["geometry"] and shape(each["geometry"]) for each in self.features]
 
     def service(self, url=HOME):
-        client = httpx2.AsyncClient(transport=httpx2.MockTransport(self._handle))
+        client = httpx2.AsyncClient(transport=httpx2.MockTransport(self.handle))
         return remote_service(client, httpx2.URL(url))
 
     @property
     def item_requests(self):
         return [request for request in self.requests if "/items" in request.url.path]
 
-    def _handle(self, request):
+    def handle(self, request):
         assert request.url.host == "maps.test", f"{request.url} left the host"
         self.requests.append(request)
         interruption = self.interruptions.pop(0) if self.interruptions else None
@@ -130,33 +171,63 @@ class ScriptedServer:
         limit = int(url.params["limit"])
         if limit > self.page_cap and self.refuses_large_limits:
             return httpx2.Response(422, json={"detail": "The limit is too large"})
-        if "offset" in url.params and self.offsets == "refused":
+        order = url.params.get("sortby")
+        if order and not self.sorts:
             return httpx2.Response(400, json={"detail": "Unknown parameter"})
-        limit = min(limit, self.page_cap)
-        offset = int(url.params.get("offset", 0)) if self.offsets == "honoured" else 0
+        if "offset" in url.params and (
+            self.offsets == "refused" or (self.offsets == "if sorted" and not order)
+        ):
+            return httpx2.Response(400, json={"detail": "Cannot page this way"})
+        self._item_count += 1
+        if self._item_count % self.stumbles_every == 0:
+            return httpx2.Response(self._rng.choice([429, 504]))
+        return self._page(url, min(limit, self.page_cap), order)
+
+    def _page(self, url, limit, order):
+        offset = int(url.params.get("offset", 0)) if self.offsets != "ignored" else 0
         offset = int(url.params["token"], 16) if "token" in url.params else offset
-        matching = self._matching(url.params.get("bbox"))
+        matching = self._matching(url.params.get("bbox"), order)
         in_box = len(matching)
         if "filter" in url.params and self.filters != "ignored":
             matching = self._filtered(matching, url.params["filter"])
-        page = matching[offset : offset + limit]
+        if self.offsets == "up to the count cap":
+            matching = matching[: self.count_cap]
+        rows = self._with_gaps(matching)
+        start = offset and max(0, offset + self.seam)
+        window = rows[start : start + limit]
+        page = [each for each in window if each]
+        if len(page) > self.heavy_page or in_box > self.heavy_answer:
+            return FAILURES[self.failure]()
         if "properties" in url.params and self.columns != "ignored":
             page = [self._projected(each, url.params["properties"].split(",")) for each in page]
         document = {"type": "FeatureCollection", "features": page, "links": []}
-        if self.count == "always" or (self.count == "when it fits" and len(matching) <= limit):
+        if self.count == "always" or (self.count == "when it fits" and len(rows) <= limit):
             document["numberMatched"] = min(len(matching), self.count_cap)
         elif self.count == "of the page":
             document["numberMatched"] = len(page)
         if self.filters == "uncounted":
             document["numberMatched"] = in_box
-        end = offset + len(page)
-        more = len(page) == limit if self.links == "after any full page" else end < len(matching)
-        if more and self.links != "none":
+        more = start + limit < len(rows)
+        more = {"after any full page": len(window) == limit, "always": True}.get(self.links, more)
+        if more and self.links == "flag":
+            document["properties"] = {"exceededTransferLimit": True}
+        elif more and self.links != "none":
+            asked = int(url.params["limit"])
+            end = offset + (asked if self.links == "by the limit asked" else len(window))
             step = {"token": f"{end:x}"} if self.links == "opaque" else {"offset": end}
             host = "elsewhere.test" if self.links == "elsewhere" else url.host
             href = str(url.copy_merge_params(step).copy_with(host=host))
             document["links"].append({"rel": "next", "href": href})
         return httpx2.Response(200, json=document)
+
+    def _with_gaps(self, matching):
+        """With `None` for each row that is dropped after paging."""
+        rng, rows = random.Random(len(matching)), []
+        for each in matching:
+            while rng.random() < self.thins:
+                rows.append(None)
+            rows.append(each)
+        return rows
 
     def _filtered(self, features, text):
         """Basic CQL2 is SQL, and times that are written alike compare as text."""
@@ -181,11 +252,13 @@ class ScriptedServer:
             del kept["id"]
         return kept
 
-    def _matching(self, bbox):
+    def _matching(self, bbox, order):
         matching = list(self.features)
         if bbox is not None:
             box = shapely.box(*(round(float(x), self.box_decimals) for x in bbox.split(",")))
-            hits = shapely.intersects(self._shapes, box) if matching else []
+            shapes = shapely.envelope(self._shapes) if self.matches == "envelopes" else self._shapes
+            test = shapely.covered_by if self.matches == "contained" else shapely.intersects
+            hits = test(shapes, box) if matching else []
             matching = [
                 each
                 for each, hit in zip(matching, hits, strict=True)
@@ -193,6 +266,12 @@ class ScriptedServer:
             ]
         if self.shuffles:
             self._rng.shuffle(matching)
+        for name in reversed(order.split(",") if order else []):
+            matching.sort(key=lambda each, name=name: str(each["properties"].get(name)))
+        if self.ids in ("running", "new each time"):
+            first, self._ids_given = self._ids_given + 1, self._ids_given + len(matching)
+            form = "{}" if self.ids == "running" else "things.fid--5e1f_18c2a_-{:x}"
+            return [each | {"id": form.format(n)} for n, each in enumerate(matching, first)]
         if self.ids == "none":
             return [{name: each[name] for name in each if name != "id"} for each in matching]
         if self.ids == "row numbers":

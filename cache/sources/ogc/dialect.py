@@ -17,7 +17,7 @@ from ...geojson import features_from, without_non_numbers
 from ...schema import Schema
 from ..kinds import Survey
 from ..remote.dialect import Offered
-from ..remote.paging import UNSELECTED, Page, Selection
+from ..remote.paging import UNSELECTED, HeavyError, Page, Selection
 from ..remote.web import RefusedError, Reply, Site, shown, with_parameters
 from .discovery import GEOJSON, JSON, Collection, Link, below, discover, href_of
 from .schema import Offer, read_columns, read_offers, schema_from
@@ -42,6 +42,19 @@ class _Items(msgspec.Struct, rename="camel"):
     number_matched: Any = None
     number_returned: Any = None
     links: list[Link] | None = None
+    exceeded_transfer_limit: Any = None
+    properties: Any = None
+    error: Any = None
+    remark: Any = None
+    """As from ArcGIS or Overpass behind the server: what came before the failure is not all."""
+
+    @property
+    def is_flagged(self) -> bool:
+        match self.properties:
+            case {"exceededTransferLimit": True}:
+                return True
+            case _:
+                return self.exceeded_transfer_limit is True
 
 
 class OgcDialect:
@@ -120,8 +133,12 @@ class _ItemsPager:
 
     async def count(self, box: Box | None) -> int | None:
         page = await self.page(box, 1)
-        # Some servers pass off the length of the page as a count.
-        return page.matched if (page.matched or 0) > len(page.encoded) else None
+        if page.matched == len(page.encoded) == 1:
+            # Some servers pass off the length of the page as a count.
+            page = await self.page(box, 2)
+            return 1 if page.matched == len(page.encoded) == 1 and not page.more else None
+        is_empty = page.matched == 0 and not page.encoded and not page.more
+        return page.matched if is_empty or (page.matched or 0) > len(page.encoded) else None
 
     async def find(self, feature_id: str) -> Features:
         try:
@@ -146,14 +163,20 @@ class _ItemsPager:
 
     def _page_in(self, reply: Reply) -> Page:
         items = self._decoded(reply, _Items)
-        if isinstance(items.number_returned, int) and items.number_returned > len(items.features):
+        promised = items.number_returned if isinstance(items.number_returned, int) else 0
+        if items.remark:
+            raise HeavyError(
+                f"{shown(reply.url)} gave up part way{self._site.quoted(str(items.remark))}; "
+                "try again later, or tell its publisher."
+            )
+        if promised > len(items.features) or items.error:
             raise self._not_features(reply)
         href = href_of(items.links, ["next"], GEOJSON, JSON, None)
         following = href and self._site.resolve(reply.url, href)
         return Page(
             encoded=[bytes(feature) for feature in items.features],
             matched=items.number_matched if isinstance(items.number_matched, int) else None,
-            more=any(link.rel == "next" for link in items.links or ()),
+            more=items.is_flagged or any(link.rel == "next" for link in items.links or ()),
             cursor=str(following) if following else None,
         )
 
@@ -174,7 +197,8 @@ class _ItemsPager:
             raise self._not_features(reply) from error
 
     def _not_features(self, reply: Reply) -> BackendError:
-        return BackendError(
+        # An error page or half a document under status 200 is how some servers give up.
+        return HeavyError(
             f"{shown(reply.url)} sent something other than complete GeoJSON features"
             f"{self._site.complaint_in(reply.body)}; try again later, or tell its publisher."
         )
@@ -187,4 +211,6 @@ def _parameters_of(selection: Selection) -> dict[str, str]:
         parameters["filter"] = write_text(selection.filter)
     if selection.columns is not None:
         parameters["properties"] = ",".join(selection.columns)
+    if selection.order:
+        parameters["sortby"] = ",".join(selection.order)
     return parameters

@@ -1,6 +1,7 @@
-"""Whether a server's ids tell its features apart, as a cache needs them to."""
+"""Whether a server's ids tell its features apart and last, as a cache needs them to."""
 
-import math
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,34 +11,64 @@ from ...boxes import WORLD, Box
 from ...errors import BackendError
 from ...features import Features, key_of, points_inside
 from ...geojson import features_from, ids_of, with_members
-from .paging import Page, Pager
+from .halving import padded, spot_at
+from .lightening import DEAD_ENDS, LightPager
+from .paging import Page
 
-SAMPLE_FEATURES = 100
-MAX_ROW_DIGITS = 12
-PROBE_DEGREES = 1e-6
+PROBE_FEATURES = 100
+
+_TRAILING_NUMBER = re.compile(r"(?<!\d)\d{1,12}\Z", re.ASCII)
 
 
 class Identities:
-    """Indexes the replies of one layer, replacing ids that are merely row numbers."""
+    """Indexes the replies of one layer, replacing ids that are row numbers or new each time."""
 
-    def __init__(self, layer: str, pager: Pager) -> None:
+    def __init__(self, layer: str, pager: LightPager) -> None:
         self._layer = layer
         self._pager = pager
-        self._renumbers: bool | None = None
+        self.renumbers: bool | None = None
+        """`None` until a reply has had features."""
         self.derives = False
         """Some ids were made from the features' content."""
 
-    async def index(self, page: Page) -> Features:
-        """The first call with any features must be for the first page of an answer."""
-        if not page.encoded:
-            return Features.empty()
-        if self._renumbers is None and not page.keyed:
-            verdict = await self._shows_renumbering(page)
-            if verdict is None:
-                sample = await self._pager.page(None, SAMPLE_FEATURES)
-                verdict = await self._shows_renumbering(sample)
-            self._renumbers = bool(verdict)
-        return await trio.to_thread.run_sync(self._index, page.encoded)
+    async def examine(self, *pages: Page) -> None:
+        """Ask for some features of these pages again, and see whether they keep their ids."""
+        pages = tuple(page for page in pages if page.encoded)
+        for page in pages:
+            if None in await trio.to_thread.run_sync(ids_of, page.encoded):
+                continue
+            spot = await trio.to_thread.run_sync(_spot_of_highest_number, page.encoded)
+            for box in dict.fromkeys([spot, None]):
+                try:
+                    again, limit = await self._pager.page(box, PROBE_FEATURES)
+                except DEAD_ENDS:
+                    if box is not None:
+                        raise
+                    continue  # Some servers answer nothing without a box.
+                is_cut = again.more or len(again.encoded) >= min(limit, len(page.encoded))
+                verdict = await trio.to_thread.run_sync(
+                    _renumbered, page.encoded, again.encoded, is_cut
+                )
+                # A server that numbers rows numbers them alike for the same question.
+                if verdict or (verdict is False and box is not None):
+                    self.renumbers = verdict
+                    return
+        if pages:
+            self.renumbers = False
+
+    def index(self, encoded: Sequence[bytes]) -> Features:
+        """Blocks."""
+        if self.renumbers:
+            self.derives = True
+            return features_from([_content_of(text) for text in encoded])
+        ids = ids_of(encoded)
+        self.derives |= None in ids
+        features = features_from(encoded)
+        # A suffix would not do here: in another box, one of the pair may come alone.
+        pairs = zip(ids, features.keys.tolist(), strict=True)
+        if any(given is not None and key_of(given) != key for given, key in pairs):
+            raise self._shared_id()
+        return features
 
     def merged(self, *blocks: Features) -> Features:
         """Each feature once, provided that all of its copies agree."""
@@ -48,39 +79,6 @@ class Identities:
             raise self._shared_id()
         return features.take(np.sort(np.delete(order, repeats)))
 
-    def _index(self, encoded: Sequence[bytes]) -> Features:
-        ids = [] if self._renumbers else ids_of(encoded)
-        if self._renumbers or None in ids:
-            self.derives = True
-        if self._renumbers:
-            # A feature's links repeat its row number.
-            return features_from([with_members(x, {"id": None, "links": None}) for x in encoded])
-        features = features_from(encoded)
-        # A suffix would not do here: in another box, one of the pair may come alone.
-        if _ids_changed(ids, features):
-            raise self._shared_id()
-        return features
-
-    async def _shows_renumbering(self, page: Page) -> bool | None:
-        """Ask for one feature's own spot, and see whether it keeps its number. `None`: unclear."""
-        numbers = await _row_numbers(page)
-        if numbers is None:
-            return False
-        anchors = (await trio.to_thread.run_sync(features_from, page.encoded)).anchors
-        placed: list[int] = np.flatnonzero(points_inside(anchors, [WORLD])).tolist()
-        if not placed:
-            return None
-        highest = max(placed, key=numbers.__getitem__)
-        x, y = anchors[highest].tolist()
-        spot = Box(x, y, x, y).padded(PROBE_DEGREES).within(WORLD)
-        again = await self._pager.page(spot, SAMPLE_FEATURES)
-        numbers_again = await _row_numbers(again)
-        if numbers_again is None:
-            return False
-        if not numbers_again or again.more or numbers[highest] in numbers_again:
-            return None
-        return True
-
     def _shared_id(self) -> BackendError:
         return BackendError(
             f"The back-end gave different features of {self._layer!r} the same id; try again if "
@@ -88,19 +86,45 @@ class Identities:
         )
 
 
-def _ids_changed(ids: Sequence[object], features: Features) -> bool:
-    pairs = zip(ids, features.keys.tolist(), strict=True)
-    return any(given is not None and key_of(given) != key for given, key in pairs)
+def _content_of(feature: bytes) -> bytes:
+    # A feature's links repeat its id.
+    return with_members(feature, {"id": None, "links": None})
 
 
-async def _row_numbers(page: Page) -> list[int] | None:
-    """The ids of a first page, if they could be row numbers: tipg's are not in order."""
-    rows = max(len(page.encoded), page.matched or (math.inf if page.more else 0))
-    ids = await trio.to_thread.run_sync(ids_of, page.encoded)
-    texts = [str(given) for given in ids]
-    if all(
-        len(text) <= MAX_ROW_DIGITS and text.isdecimal() and 1 <= int(text) <= rows
-        for text in texts
-    ):
-        return [int(text) for text in texts]
-    return None
+def _number_in(given: object) -> int | None:
+    digits = _TRAILING_NUMBER.search(str(given))
+    return int(digits[0]) if digits else None
+
+
+def _spot_of_highest_number(encoded: Sequence[bytes]) -> Box | None:
+    """That feature would have to give up a row number. tipg's rows are not in their order."""
+    anchors = features_from(encoded).anchors
+    ids = ids_of(encoded)
+    placed: list[int] = np.flatnonzero(points_inside(anchors, [WORLD])).tolist()
+    if not placed:
+        return None
+    highest = max(placed, key=lambda row: _number_in(ids[row]) or 0)
+    return padded(spot_at(*anchors[highest].tolist()))
+
+
+def _renumbered(first: Sequence[bytes], again: Sequence[bytes], is_cut: bool) -> bool | None:
+    """Whether features came back under other ids. `None` if the two replies cannot tell."""
+    before, after = _ids_by_content(first), _ids_by_content(again)
+    earlier_ids = set[str]().union(*before.values())
+    kept = earlier_ids & set[str]().union(*after.values())
+    for content in before.keys() & after.keys():
+        if (after[content] - before[content]) & earlier_ids:
+            return True
+        # Of twins with true ids, each reply may have been cut off after a different one.
+        has_twins = len(before[content]) + len(after[content]) > 2
+        if before[content].isdisjoint(after[content]) and not (is_cut and has_twins and kept):
+            return True
+    numbers = map(_number_in, kept)
+    return False if any(number is None or number > len(again) for number in numbers) else None
+
+
+def _ids_by_content(encoded: Sequence[bytes]) -> dict[bytes, set[str]]:
+    ids = defaultdict[bytes, set[str]](set)
+    for given, text in zip(ids_of(encoded), encoded, strict=True):
+        ids[_content_of(text)].add(str(given))
+    return ids

@@ -44,7 +44,7 @@ class Page:
     whole: bool = False
     """The protocol itself guarantees that the answer ends with this page and lacks nothing."""
     keyed: bool = False
-    """The protocol itself guarantees that ids are lasting keys, so they need no probing."""
+    """The protocol itself guarantees lasting ids, and every feature that touches the box."""
 
 
 class Pager(Protocol):
@@ -81,31 +81,46 @@ class Pager(Protocol):
 class Tally:
     """The pages of one answer so far."""
 
-    def __init__(self) -> None:
-        self.features = Features.empty()
-        self.last_length = 0
+    def __init__(self, limit: int, order: tuple[str, ...] = ()) -> None:
+        self.limit = limit
+        self.order = order
+        self.pages: list[Features] = []
+        self.rows = 0
         self.matched: int | None = None
         self.more = False
         self.cursor: str | None = None
         self.whole = False
         self.sound = True
         """No feature came twice, and the count held still."""
+        self.stale_pages = 0
+        """How many of the last pages brought nothing new."""
         self._keys: set[int] = set()
 
     def add(self, page: Page, features: Features) -> None:
-        self.features = Features.joined([self.features, features])
-        self.last_length = len(features)
+        self.pages.append(features)
+        self.rows += len(features)
         self.more, self.cursor, self.whole = page.more, page.cursor, page.whole
+        before = len(self._keys)
         self._keys.update(features.keys.tolist())
-        if len(self._keys) < self.rows:
+        distinct = len(self._keys)
+        self.stale_pages = 0 if distinct > before else self.stale_pages + 1
+        if distinct < self.rows:
             self.sound = False
-        if self.matched is not None and self.rows > self.matched:
+        if self.matched is not None and distinct > self.matched:
             self.matched = None  # Whatever that number was, it was not the total.
-        if page.matched is not None and page.matched >= self.rows:
+        if page.matched is not None and page.matched >= distinct:
             if self.matched not in (None, page.matched):
                 self.sound = False
             self.matched = page.matched
 
     @property
-    def rows(self) -> int:
-        return len(self.features)
+    def features(self) -> Features:
+        return Features.joined(self.pages)
+
+    @property
+    def first_length(self) -> int:
+        return len(self.pages[0])
+
+    @property
+    def last_length(self) -> int:
+        return len(self.pages[-1])

@@ -21,9 +21,18 @@ from ...schema import Schema
 from ...values import Values
 from ..kinds import Survey
 from ..service import Fetched
-from .completeness import CheckedLayer, UnprovenError
+from .completeness import CheckedLayer
+from .fetching import UnprovenError
 from .paging import Page, Pager, Selection
-from .selections import Form, excludes_text, filter_to_send, forms_of, is_safe, widened
+from .selections import (
+    Form,
+    allowing_non_numbers,
+    excludes_text,
+    filter_to_send,
+    forms_of,
+    is_safe,
+    widened,
+)
 from .web import RefusedError
 
 PROBE_FEATURES = 10
@@ -49,9 +58,10 @@ class _Doubts:
 
 
 class _Disobeyed(Exception):
-    def __init__(self, doubts: _Doubts) -> None:
+    def __init__(self, doubts: _Doubts, *, lasting: bool = True) -> None:
         super().__init__()
         self.doubts = doubts
+        self.lasting = lasting
 
 
 class Pushdown:
@@ -82,15 +92,17 @@ class Pushdown:
 
     async def fetch(self, box: Box | None, most: int | None, wanted: Description) -> Fetched:
         await self._probe_exclusions(wanted)
-        suspected = _Doubts()
+        suspected = passing = _Doubts()
         suspects = _suspects_in(self._possible(wanted, self._doubts))
         while True:
-            doubts = self._doubts | suspected
+            doubts = self._doubts | suspected | passing
             description = self._possible(wanted, doubts)
             try:
                 features = await self._fetch(box, most, description, doubts)
             except _Disobeyed as error:
-                self._doubts |= error.doubts
+                passing |= error.doubts
+                if error.lasting:
+                    self._doubts |= error.doubts
             except (RefusedError, UnprovenError):
                 following = next(suspects, None)
                 if following is None or description == EVERYTHING:
@@ -188,7 +200,8 @@ def _vet(description: Description, doubts: _Doubts, page: Page, features: Featur
             raise _Disobeyed(_Doubts(columns=True))
         if np.isnan(features.envelopes).all():
             raise _Disobeyed(_Doubts(columns=doubts.geometry, geometry=True))
-    # One stray feature shows that the server read the filter otherwise, so it may miss some too.
-    test = filter_to_send(description, slack=2 * FLOAT_SLACK)
-    if test is not None and not matches(test, features).all():
-        raise _Disobeyed(_Doubts(filters=True))
+    test = filter_to_send(allowing_non_numbers(description), slack=2 * FLOAT_SLACK)
+    strays = 0 if test is None else int((~matches(test, features)).sum())
+    if strays:
+        # The server read the filter otherwise, so it may miss some too. One odd value explains one.
+        raise _Disobeyed(_Doubts(filters=True), lasting=strays > 1)

@@ -11,7 +11,7 @@ from ...descriptions import Attribute, Description, simplified
 from ...filters.expressions import Expression
 from ...filters.selecting import FLOAT_SLACK, filter_for
 from ...schema import Schema
-from ...values import NOT_NULL, Values
+from ...values import NOT_NULL, NULL, Values
 
 MAX_EXACT_DOUBLE = 2**53
 """Some parsers turn every number into a double."""
@@ -62,6 +62,15 @@ def forms_of(attribute: Attribute, values: Values) -> set[Form]:
     if values == NOT_NULL:
         forms.add("not null")
     return forms
+
+
+def allowing_non_numbers(description: Description) -> Description:
+    """A NaN or an infinity may pass a test of numbers at the server, and arrives as null."""
+    terms = tuple(
+        tuple((name, values | NULL if name.kind == "number" else values) for name, values in term)
+        for term in description.terms
+    )
+    return widened(Description(terms), lambda _, values: values != NULL | NOT_NULL)
 
 
 def filter_to_send(description: Description, slack: float = FLOAT_SLACK) -> Expression | None:

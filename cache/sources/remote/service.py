@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import msgspec
 import trio
 
 from ...boxes import Box
@@ -16,9 +17,11 @@ from .completeness import CheckedLayer
 from .dialect import Dialect, OtherDialectError
 from .paging import Pager
 from .pushdown import Pushdown
+from .replies import SAMPLE_FEATURES
 from .web import RefusedError
 
-SAMPLE_FEATURES = 200
+COUNTING_SECONDS = 3.0
+"""A client that waits for a schema can do without the count."""
 
 
 class RemoteService:
@@ -64,7 +67,7 @@ class RemoteService:
         return await (await self._remote(layer)).checked.fetch_lead(count)
 
     async def find(self, layer: str, feature_id: str) -> Features:
-        return await (await self._remote(layer)).pager.find(feature_id)
+        return await (await self._remote(layer)).checked.find(feature_id)
 
     async def _remote(self, layer: str) -> "_RemoteLayer":
         return self._remotes[layer_named(await self.layers(), layer).name]
@@ -86,7 +89,7 @@ class RemoteService:
 
 class _RemoteLayer:
     def __init__(self, name: str, dialect: Dialect, pager: Pager) -> None:
-        self.pager = pager
+        self._pager = pager
         self.checked = CheckedLayer(name, pager)
         self._name = name
         self._dialect = dialect
@@ -99,10 +102,17 @@ class _RemoteLayer:
         async with self._describing:
             if self._pushdown is None or again:
                 lead = await self.checked.fetch_lead(SAMPLE_FEATURES)
-                sample = await trio.to_thread.run_sync(Survey, lead.encoded)
+                sample = await trio.to_thread.run_sync(self._survey, lead)
                 schema = await self._dialect.describe(self._name, sample)
+                if again and schema.count is None:
+                    with trio.move_on_after(COUNTING_SECONDS):
+                        count = await self.checked.total(lead)
+                        schema = msgspec.structs.replace(schema, count=count)
                 if self._pushdown is None:
-                    self._pushdown = Pushdown(self.checked, self.pager, schema, sample)
+                    self._pushdown = Pushdown(self.checked, self._pager, schema, sample)
                 else:
                     self._pushdown.revise(schema, sample)
             return self._pushdown
+
+    def _survey(self, lead: Features) -> Survey:
+        return Survey([*lead.encoded, *self.checked.columns.as_features()])

@@ -108,7 +108,10 @@ async def test_features_are_found_by_id():
 
 async def test_the_lead_costs_one_request():
     server = ScriptedServer(scattered(50))
-    assert decoded(await server.service().fetch_lead("things", 5)) == server.features[:5]
+    service = server.service()
+    await service.schema("things")
+    server.requests.clear()
+    assert decoded(await service.fetch_lead("things", 5)) == server.features[:5]
     assert len(server.item_requests) == 1
 
 

@@ -1,3 +1,5 @@
+import json
+
 import httpx2
 import pytest
 
@@ -69,15 +71,16 @@ async def test_the_schema_joins_what_is_declared_and_what_is_seen():
         time=("from", "to"),
         filterable=("n", "rare", "from"),
         matches_patterns=True,
+        count=1,
     )
-    assert len(server.requests) == 2 + 6
+    assert len(server.requests) - len(server.item_requests) == 2 + 5
 
 
 async def test_a_passing_failure_does_not_pass_for_a_missing_document(monkeypatch):
     monkeypatch.setattr(web, "FIRST_PAUSE_SECONDS", 0)
     server = server_that()
     service = server.service()
-    await service.layers()
+    await service.fetch_lead("things", 20)
     server.interruptions = [None] + [httpx2.Response(503)] * web.MAX_ATTEMPTS
     with pytest.raises(BackendError, match="queryables"):
         await service.schema("things")
@@ -138,14 +141,27 @@ async def test_a_failing_server_is_not_taken_for_one_that_cannot_select():
     server = server_that()
     service = server.service()
     await service.schema("things")
-    server.interruptions = [httpx2.Response(500)] * 4
+    server.interruptions = [httpx2.Response(500)] * 12
     with pytest.raises(BackendError, match="500"):
         await fetch(service, THEIR_SERIALS)
     assert await fetch(service, THEIR_SERIALS) == (list(range(33)), THEIR_SERIALS)
 
 
+@pytest.mark.parametrize(("value", "count"), [(float("nan"), 33), (1000, 77)])
+async def test_one_stray_feature_does_not_end_filtering(value, count):
+    server = server_that(queryables={"serial": {"type": "number"}})
+    service = server.service()
+    await service.schema("things")
+    wanted = where({Attribute("serial", "number"): Values.below((32.5, False))})
+    page = [*server.features[:32], feature("odd", "Point", [1, 1], serial=value)]
+    reply = json.dumps({"features": page, "numberMatched": 33})
+    server.interruptions = [httpx2.Response(200, text=reply)]
+    assert len((await service.fetch("things", WORLD, None, wanted)).features) == count
+    assert await fetch(service, wanted) == (list(range(33)), wanted)
+
+
 async def test_only_the_selection_counts_as_a_crowd():
-    service = server_that().service()
+    service = server_that(page_cap=20).service()
     assert len((await fetch(service, FIRST_33, most=40))[0]) == 33
     with pytest.raises(Crowded):
         await fetch(service, FIRST_33, most=30)
