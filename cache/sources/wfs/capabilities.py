@@ -13,7 +13,7 @@ class Version(NamedTuple):
 
     number: str
     type_names: str
-    count: str
+    limit: str
     feature_id: str
     ascending: str
     filter_namespace: str
@@ -61,6 +61,11 @@ class Capabilities(NamedTuple):
     page_cap: int | None
     pages: bool
     """Whether `STARTINDEX` is worth a try. Most servers take it in 1.1 too, without saying so."""
+
+    @property
+    def is_like_mapserver(self) -> bool:
+        """A publisher can rename all else, but not make it list a test for null."""
+        return {"and", *_OPERATORS.values()} - self.operators == {"isnull"}
 
 
 def version_numbered(number: str) -> Version | None:

@@ -34,6 +34,11 @@ class Columns(NamedTuple):
     """The first is the feature's geometry; GeoJSON has no place for the others."""
     lists: frozenset[str] = frozenset()
 
+    @property
+    def is_table(self) -> bool:
+        """Whether no feature can have a geometry."""
+        return bool(self.kinds) and not self.geometries and "any" not in self.kinds.values()
+
 
 def columns_in(schema: Element, type_name: str) -> Columns:
     """As much as this document declares. Schemas that it imports are not fetched."""

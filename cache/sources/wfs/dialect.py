@@ -60,8 +60,11 @@ class WfsDialect:
             name: "any" if name in columns.lists else kind for name, kind in columns.kinds.items()
         }
         # What a schema leaves open, such as MapServer's times, the sample may settle.
-        known = {name: kind for name, kind in declared.items() if not sample.kinds.get(name)}
-        known |= {name: kind for name, kind in declared.items() if kind != "any"}
+        known: dict[str, Kind] = {
+            name: kind
+            for name, kind in declared.items()
+            if kind != "any" or not sample.kinds.get(name)
+        }
         properties = sample.properties(known, is_sample=True)
         # GeoServer takes a CQL filter or ours, but not both.
         filters = {"and", "="} <= self._operators and not self._endpoint.own_cql

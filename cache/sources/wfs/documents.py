@@ -1,4 +1,4 @@
-"""Reading a stranger's XML. Elements are found by local name, since versions differ in little else."""
+"""Reading a stranger's XML, by local names: versions differ in little but namespaces."""
 
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat

@@ -74,7 +74,7 @@ class Endpoint:
             return await trio.to_thread.run_sync(read, reply.body)
         except _Reported as report:
             raise self._refusal(report, HTTPStatus.OK) from None
-        except (ValueError, RecursionError) as error:
+        except (ValueError, OverflowError, RecursionError) as error:
             if report := _report_ending(reply.body):
                 raise self._refusal(report, HTTPStatus.OK) from error
             raise UnreadableError(

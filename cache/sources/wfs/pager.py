@@ -23,10 +23,12 @@ from .fes import PLAIN_NAME, can_write, write_test
 from .probing import Manner, probe_boxes, probe_replies
 from .queries import Queries, flipped
 from .replies import hits_in
-from .systems import System
+from .systems import System, positions_in
 
 MAX_SELECTION_BYTES = 6000
 """In a URL. Tomcat and nginx refuse a request line of over 8 KiB."""
+MAX_COUNTED_SQUARE_DEGREES = 100.0
+"""Once projected, a larger box has bounds that hold far more than it does."""
 
 _NO_SUCH_FEATURE = (HTTPStatus.BAD_REQUEST, HTTPStatus.NOT_FOUND)
 
@@ -41,7 +43,7 @@ class WfsPager:
         self._sends_north_first: dict[bool, bool] = {}
         """By whether the box is inside a filter."""
         self._longest_page = 0
-        self._total = 0
+        self._highest_count = 0
 
     async def columns(self) -> Columns:
         return (await self._learn())[0].columns
@@ -62,7 +64,7 @@ class WfsPager:
             return Page([], 0, more=False, whole=True)
         cap = self._offer.page_cap
         limit = min(limit, cap or limit)
-        parameters = {**matching, **queries.arranging(selection), queries.version.count: limit}
+        parameters = {**matching, **queries.arranging(selection), queries.version.limit: limit}
         if offset:
             parameters["STARTINDEX"] = offset
         page = await _read(queries, manner, parameters, selection)
@@ -72,7 +74,13 @@ class WfsPager:
         self._longest_page = max(self._longest_page, length)
         if matched is None or matched == cap:  # Servers cap their counts along with their pages.
             return Page(page.encoded, None, page.more or length >= limit)
-        return Page(page.encoded, matched, page.more or offset + length < matched)
+        more = page.more or offset + length < matched
+        self._highest_count = max(self._highest_count, matched)
+        if box and queries.system.is_converted and not offset:
+            # The bounds hold more than the box, so its halves could never make up this count.
+            is_all = not more and matched < self._highest_count
+            return Page(page.encoded, matched if is_all else None, more)
+        return Page(page.encoded, matched, more)
 
     def can_send(self, selection: Selection) -> bool:
         names, test = [*(selection.columns or ()), *selection.order], selection.filter
@@ -85,6 +93,8 @@ class WfsPager:
 
     async def count(self, box: Box | None) -> int | None:
         queries, manner = await self._learn()
+        if box and queries.system.is_converted and box.area > MAX_COUNTED_SQUARE_DEGREES:
+            return None
         matching = await self._matching(queries, manner, box, UNSELECTED)
         if matching is None:
             return 0
@@ -101,7 +111,7 @@ class WfsPager:
             return Features.empty()
         queries, manner = await self._learn()
         # The count guards against a server that ignores the id.
-        parameters = {queries.version.feature_id: feature_id, queries.version.count: 1}
+        parameters = {queries.version.feature_id: feature_id, queries.version.limit: 1}
         try:
             page = await _read(queries, manner, parameters, UNSELECTED)
         except RefusedError as error:
@@ -116,7 +126,7 @@ class WfsPager:
             if self._learnt is None:
                 queries = await self._describe()
                 self._learnt = queries, await probe_replies(queries)
-            elif self._learnt[1].spot is None:  # It had no geometries to learn from.
+            elif self._learnt[1].spot is None and not self._learnt[0].columns.is_table:
                 self._learnt = self._learnt[0], await probe_replies(self._learnt[0])
             return self._learnt
 
@@ -128,7 +138,8 @@ class WfsPager:
             "DescribeFeatureType", parameters, lambda body: columns_in(document_in(body), name)
         )
         system = await trio.to_thread.run_sync(System, self._type.crs)
-        return Queries(self._endpoint, version, self._type, columns, system)
+        is_mapserver = "msGeometry" in columns.geometries or self._offer.is_like_mapserver
+        return Queries(self._endpoint, version, self._type, columns, system, is_mapserver)
 
     async def _matching(
         self, queries: Queries, manner: Manner, box: Box | None, selection: Selection
@@ -137,11 +148,11 @@ class WfsPager:
         if box is None:
             return queries.matching(None, selection)
         bounds = await trio.to_thread.run_sync(queries.system.bounds_of, box)
-        if bounds is None or manner.spot is None:
+        if bounds is None or queries.columns.is_table:
             return None
-        if not all(map(math.isfinite, bounds)):
+        if manner.spot is None or not all(map(math.isfinite, bounds)):
             return queries.matching(None, selection)
-        in_filter = selection.filter is not None
+        in_filter = selection.filter is not None or queries.repeats_box
         async with self._learning:
             if in_filter not in self._sends_north_first:
                 order = await probe_boxes(queries, manner.spot, in_filter=in_filter)
@@ -152,13 +163,14 @@ class WfsPager:
     async def _recount(self, queries: Queries, matching: Parameters, length: int) -> int | None:
         """A count for a page that came without one, unless one cap may have ended them both."""
         count = await self._hits(queries, matching)
-        if count == length and self._total <= length:
-            self._total = await self._hits(queries, queries.matching(None)) or 0
-        return count if count and length < max(count, self._total) else None
+        if count == length == self._highest_count:
+            await self._hits(queries, queries.matching(None))
+        return count if count and length <= count and length < self._highest_count else None
 
     async def _hits(self, queries: Queries, matching: Parameters) -> int | None:
         with suppress(RefusedError, UnreadableError):
             count = await queries.ask({**matching, "RESULTTYPE": "hits"}, hits_in)
+            self._highest_count = max(self._highest_count, count or 0)
             return None if count == self._offer.page_cap else count
         return None
 
@@ -173,6 +185,8 @@ async def _read(
 def _page_in(queries: Queries, manner: Manner, wanted: tuple[str, ...] | None, body: bytes) -> Page:
     """Features take one form whichever format they came in, since peers exchange them."""
     rows, matched, more, _ = queries.read(body, geojson=manner.geojson)
+    if manner.spot is None and any(positions_in(row.geometry) for row in rows):
+        raise ValueError("geometries that no box finds, so their axis order is unknown")
     queries.system.convert((row.geometry for row in rows), north_first=manner.north_first)
     nulls = dict.fromkeys(name for name in queries.columns.kinds if not wanted or name in wanted)
     for row in rows:

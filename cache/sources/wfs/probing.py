@@ -1,4 +1,4 @@
-"""Finding out, from a layer's own features, which format to ask for and how its axes are ordered."""
+"""Finding out from a layer's own features which format to ask for, and its axis order."""
 
 import statistics
 from contextlib import suppress
@@ -41,11 +41,12 @@ class Manner(NamedTuple):
 
 
 async def probe_replies(queries: Queries) -> Manner:
-    parameters = {**queries.matching(None), queries.version.count: SAMPLE_FEATURES}
+    parameters = {**queries.matching(None), queries.version.limit: SAMPLE_FEATURES}
     gml = await queries.ask(parameters, queries.read)
-    if gml.rows and queries.columns.geometries and not any(row.geometry for row in gml.rows):
+    if gml.rows and not queries.columns.is_table and not any(row.geometry for row in gml.rows):
         parameters |= queries.matching(SQUARE)
-        gml = await queries.ask(parameters, queries.read)
+        with suppress(RefusedError):
+            gml = await queries.ask(parameters, queries.read)
     geojson: list[Row] = []
     if queries.type.geojson_format and gml.rows:
         with suppress(RefusedError, UnreadableError):
@@ -63,7 +64,7 @@ async def probe_boxes(queries: Queries, spot: Box, *, in_filter: bool) -> bool:
     promised = queries.system.is_north_first(queries.system.name)
     for north_first in (promised, not promised):
         matching = queries.matching(flipped(bounds) if north_first else bounds, in_filter=in_filter)
-        parameters = {**matching, queries.version.count: SAMPLE_FEATURES}
+        parameters = {**matching, queries.version.limit: SAMPLE_FEATURES}
         try:
             found = await queries.ask(parameters, queries.read)
         except RefusedError as error:

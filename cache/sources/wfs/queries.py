@@ -23,6 +23,10 @@ class Queries(NamedTuple):
     type: FeatureType
     columns: Columns
     system: System
+    repeats_box: bool
+    """Given a lone box that it reprojects, MapServer cuts the page first, then drops the features
+    that miss the box, and reports the rest as all. Under an `And` it tests first. Its capabilities
+    need not name the system that a layer is stored in, so any box may be reprojected."""
 
     async def ask(self, parameters: Parameters, read: Callable[[bytes], T]) -> T:
         common = {
@@ -50,8 +54,9 @@ class Queries(NamedTuple):
             box = f" AND BBOX(\"{geometry}\",{corners},'{self.system.name}')"
             return {"CQL_FILTER": f"({own_cql}){box}" if bounds and geometry else own_cql}
         tests = [] if selection.filter is None else [write_test(selection.filter, self.version)]
-        if bounds and (tests or own_filter or in_filter):
-            tests.append(write_box(bounds, self.system.name, geometry, self.version))
+        if bounds and (tests or own_filter or in_filter or self.repeats_box):
+            box = write_box(bounds, self.system.name, geometry, self.version)
+            tests += [box, box] if self.repeats_box and not tests else [box]
         if tests or own_filter:
             return {"FILTER": write_filter(tests, self.version, own_filter)}
         return {"BBOX": f"{corners},{self.system.name}"} if bounds else {}

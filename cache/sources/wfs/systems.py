@@ -54,6 +54,10 @@ class System:
         else:
             self._north_first = crs.axis_info[0].name.endswith(("latitude", "Northing"))
 
+    @property
+    def is_converted(self) -> bool:
+        return self._transformer is not None
+
     def is_north_first(self, name: str) -> bool:
         """What this spelling of the system's name promises."""
         return self._north_first and not _EAST_FIRST_NAME.fullmatch(name)
@@ -93,27 +97,26 @@ class System:
         # Between two points of the grid, a curve strays by an eighth of this.
         bend = max(np.abs(np.diff(grid, 2, axis=axis)).max() for axis in (0, 1))
         low, high = grid.min(axis=(0, 1)), grid.max(axis=(0, 1))
-        return Box(*low.tolist(), *high.tolist()).padded(float(bend))
+        return Box(*low.tolist(), *high.tolist()).padded(float(bend) / 2)
 
 
-def positions_in(geometry: Geometry | None) -> list[Position]:
-    if not geometry:
+def positions_in(part: object) -> list[Position]:
+    """Of a geometry or any part of one, however malformed."""
+    if isinstance(part, dict):
+        geometry = cast(Geometry, part)
+        return positions_in(geometry.get("geometries") or geometry.get("coordinates"))
+    if not isinstance(part, list) or not part:
         return []
-    if "geometries" in geometry:
-        return [position for part in geometry["geometries"] for position in positions_in(part)]
-    return _flattened(geometry.get("coordinates"))
-
-
-def _flattened(coordinates: object) -> list[Position]:
-    if not isinstance(coordinates, list) or not coordinates:
-        return []
-    parts = cast(list[Any], coordinates)
-    if not isinstance(parts[0], list):
-        return [parts]
-    return [position for part in parts for position in _flattened(part)]
+    items = cast(list[Any], part)
+    if isinstance(items[0], int | float):
+        return [items]
+    return [position for item in items for position in positions_in(item)]
 
 
 def points_of(positions: list[Position]) -> Points:
     """The first two numbers of each."""
     pairs = [position[:2] for position in positions]
-    return np.array(pairs, dtype=np.float64).reshape(len(positions), 2)
+    try:
+        return np.array(pairs, dtype=np.float64).reshape(len(positions), 2)
+    except (TypeError, OverflowError) as error:
+        raise ValueError("a coordinate that is not a number") from error
