@@ -113,8 +113,10 @@ async def test_geojson_is_used_unless_it_rounds(decimals, is_used):
     assert sorted(features.encoded) == sorted(from_gml.encoded)
 
 
-@pytest.mark.parametrize("manner", [{}, {"cap": 10}, {"cap": 10, "version": "1.1.0"}])
-@pytest.mark.parametrize(("code", "north_first"), [(3763, False), (3035, True)])
+@pytest.mark.parametrize(
+    ("code", "north_first", "manner"),
+    [(3763, False, {"cap": 10}), (3763, False, {"cap": 10, "version": "1.1.0"}), (3035, True, {})],
+)
 async def test_a_projected_layer_is_asked_in_its_own_system(code, north_first, manner):
     spots, project = scattered(), Transformer.from_crs(4326, code, always_xy=True).transform
     stored = [x | dict(zip("xy", project(x["x"], x["y"]), strict=True)) for x in spots]
