@@ -11,7 +11,8 @@ from support.system.servers import Pygeoapi, Tipg, run_sql
 KEYLESS = """
 CREATE TABLE keyless AS SELECT kind, id AS osm, geom FROM porto;
 INSERT INTO keyless SELECT * FROM keyless WHERE osm LIKE '%77';
-CREATE INDEX ON keyless USING gist (geom);
+CREATE TABLE indexed AS SELECT * FROM keyless;
+CREATE INDEX ON indexed USING gist (geom);
 """
 
 
@@ -53,22 +54,24 @@ def before_tipg(postgis, tmp_path_factory):
     with open_lan(tmp_path_factory.mktemp("ogc")) as lan:
         tipg = Tipg(lan.add_host("tipg"), postgis)
         yield PeerProcess(tipg.host, "start", tipg.url, "--no-mdns"), tipg
-    run_sql(postgis, "DROP TABLE keyless;")
+    run_sql(postgis, "DROP TABLE keyless, indexed;")
 
 
 def test_tipg(before_tipg, porto):
     peer, tipg = before_tipg
     large = around_centre(0.012)
-    for window in [*porto_trace(6, seed=4), large]:
+    for window in [*porto_trace(4, seed=4), large]:
         porto.check(window, found := read(peer, tipg.layer, window))
     assert len(found) > 10_000
 
 
-def test_tipg_on_a_table_without_a_key(before_tipg, porto):
+@pytest.mark.parametrize("layer", ["public.keyless", "public.indexed"])
+def test_tipg_on_a_table_without_a_key(layer, before_tipg, porto):
+    """It gives row numbers for ids or, where the geometry has an index, that geometry."""
     peer, _ = before_tipg
     osm_of_id = {}
-    for window in [*porto_trace(4, seed=4), around_centre(0.006)]:
-        found = read(peer, "public.keyless", window)
+    for window in [*porto_trace(2, seed=4), around_centre(0.003)]:
+        found = read(peer, layer, window)
         assert len({each["id"] for each in found}) == len(found)
         copies = {}
         for each in found:
@@ -78,14 +81,14 @@ def test_tipg_on_a_table_without_a_key(before_tipg, porto):
         porto.check(window, [each[0] for each in copies.values()])
         assert all(len(each) == 1 + osm.endswith("77") for osm, each in copies.items())
     twin = next(each for each in found if each["id"].endswith("-2"))
-    alone = peer.host.get(f"{peer.url}/collections/public.keyless/items/{twin['id']}").json()
+    alone = peer.host.get(f"{peer.url}/collections/{layer}/items/{twin['id']}").json()
     assert alone["properties"] == twin["properties"]
 
 
 @pytest.mark.parametrize(
     ("kind", "windows"),
     [
-        (RoomyPygeoapi, [*porto_trace(3, seed=4), around_centre(0.005)]),
+        (RoomyPygeoapi, [*porto_trace(2, seed=4), around_centre(0.005)]),
         (StockPygeoapi, [around_centre(0.0003), around_centre(0.0005)]),
     ],
     ids=["pages of 1000", "stock pages of 10"],

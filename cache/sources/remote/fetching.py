@@ -36,7 +36,7 @@ MAX_STALE_PAGES = 16
 """In a row, that bring nothing new."""
 MAX_EMPTY_PAGES = 128
 """In a row, each of which links on."""
-MAX_STALE_WALKS = 8
+MAX_STALE_WALKS = 12
 """In a row, that bring nothing new."""
 
 Vet = Callable[[Page, Features], None]
@@ -189,19 +189,17 @@ class Fetch:
         gleaning = Gleaning(self._replies.identities, known, total)
         orders = [*await trio.to_thread.run_sync(orders_for, first.pages[0].encoded), ()]
         longest = max(1, min(self._limits.longest_page, first.limit))
-        walks = stale_walks = 0
+        walks = 0
         while orders:
             # Pages of another length have their seams elsewhere.
             walk = Tally(longest - walks % (longest // 2 + 1), orders[0])
             has_ended = await self._walk(box, walk)
-            before = len(gleaning.features)
             add = partial(gleaning.add, walk, has_ended=has_ended)
             if (answer := await trio.to_thread.run_sync(add)) is not None:
                 return answer
             walks += 1
-            stale_walks = stale_walks + 1 if len(gleaning.features) == before else 0
-            if stale_walks >= (MAX_STALE_WALKS if has_ended else 1):
-                orders, stale_walks = orders[1:], 0
+            if gleaning.stale_walks >= (MAX_STALE_WALKS if has_ended else 1):
+                orders, gleaning.stale_walks = orders[1:], 0
         raise self._unproven(len(gleaning.features), first.matched)
 
     async def _walk(self, box: Box | None, walk: Tally) -> bool:

@@ -3,7 +3,8 @@
 Walks with pages of different lengths have their seams in different places. Together they are
 complete when
 
-- they hold as many features as the server counted, or as two of them had rows; or
+- they hold as many features as the server counted; or
+- they hold as many as two of them had rows, and many more walks bring nothing new; or
 - their pages overlap into one unbroken chain from the first row to the last; or
 - two of them had the very same rows, which tells twins from repeats.
 """
@@ -18,6 +19,8 @@ from .identities import Identities
 from .paging import Tally
 
 MAX_SORT_COLUMNS = 8
+QUIET_WALKS = 8
+"""A shuffling server that also skips a row hides one feature from so many once in 3,000 times."""
 
 
 class Gleaning:
@@ -26,10 +29,14 @@ class Gleaning:
         self.features = identities.merged(known)
         self._total = total
         self._ended: list[Tally] = []
+        self.stale_walks = 0
+        """How many of the last walks brought nothing new."""
 
     def add(self, walk: Tally, *, has_ended: bool) -> Features | None:
         """The complete answer, once there is one. Blocks."""
+        before = len(self.features)
         self.features = self._identities.merged(self.features, walk.features)
+        self.stale_walks = self.stale_walks + 1 if len(self.features) == before else 0
         if len(self.features) == self._total:
             return self.features
         if not has_ended:
@@ -39,11 +46,10 @@ class Gleaning:
         if not others:
             return None
         alike = [other for other in others if other.rows == walk.rows]
-        if self._total is None and (
-            (alike and walk.rows == len(self.features)) or self._is_chain()
-        ):
+        is_quiet = alike and walk.rows == len(self.features) and self.stale_walks >= QUIET_WALKS
+        if self._total is None and (is_quiet or self._is_chain()):
             return self.features
-        if alike and self._identities.derives and self._total in (None, walk.rows):
+        if alike and self._total in (None, walk.rows):
             rows = without_derived_ids(walk.features.encoded)
             if any(without_derived_ids(other.features.encoded) == rows for other in alike):
                 whole = self._identities.merged(features_from(rows))

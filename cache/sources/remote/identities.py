@@ -18,10 +18,12 @@ from .paging import Page
 PROBE_FEATURES = 100
 
 _TRAILING_NUMBER = re.compile(r"(?<!\d)\d{1,12}\Z", re.ASCII)
+_HEX_GEOMETRY = re.compile(r"010[1-7]0000[26AE]0[0-9A-F]{16,}")
+"""With no key, tipg takes an indexed geometry for one, which features in one place share."""
 
 
 class Identities:
-    """Indexes the replies of one layer, replacing ids that are row numbers or new each time."""
+    """Indexes the replies of one layer, replacing ids that would not tell features apart."""
 
     def __init__(self, layer: str, pager: LightPager) -> None:
         self._layer = layer
@@ -35,8 +37,12 @@ class Identities:
         """Ask for some features of these pages again, and see whether they keep their ids."""
         pages = tuple(page for page in pages if page.encoded)
         for page in pages:
-            if None in await trio.to_thread.run_sync(ids_of, page.encoded):
+            ids = await trio.to_thread.run_sync(ids_of, page.encoded)
+            if None in ids:
                 continue
+            if all(_HEX_GEOMETRY.fullmatch(str(given)) for given in ids):
+                self.renumbers = True
+                return
             spot = await trio.to_thread.run_sync(_spot_of_highest_number, page.encoded)
             for box in dict.fromkeys([spot, None]):
                 try:

@@ -141,6 +141,12 @@ async def test_row_numbers_are_noticed_where_the_last_rows_are_twins(autojump_cl
         ledger.check(box, await fetched(service, box))
 
 
+async def test_a_geometry_is_not_taken_for_a_key(autojump_clock):
+    wkb = "0101000020E6100000000000000000F03F000000000000F03F"
+    features = [feature(wkb, "Point", [1, 1], serial=serial) for serial in (1, 2, 2)]
+    Ledger(features).check(WORLD, await fetched(ScriptedServer(features).service(), WORLD))
+
+
 async def test_lines_whose_envelopes_all_meet_are_parted_without_paging(autojump_clock):
     lines = [
         feature(f"l{n}", "LineString", [[n / 10, 0], [n / 10 + 5, 5]], serial=n) for n in range(30)
