@@ -13,12 +13,13 @@ from .cells import Cell
 from .clock import Clock, elapsed_time
 from .crowds import Crowded
 from .errors import ParcelmeshError, UnavailableError
+from .freshness import Ageing
 from .joining import read_with_held_columns
 from .layers import Layer
 from .parcel_index import ParcelIndex, as_one
 from .parcels import narrowed
 from .schema import Schema
-from .source import Bundle, Origin, Parcel, Source, Want
+from .source import Bundle, Parcel, Source, Want
 from .store import Store
 
 MAX_FETCHES_IN_FLIGHT = 256
@@ -26,7 +27,6 @@ FEATURES_WORTH_A_REQUEST = 200  # fewer are fetched again rather than gone round
 FETCH_AHEAD = 8  # reads' worth that a fetch may bring, as a declined fetch wastes a page
 MAX_FETCH_LOAD = 40_000
 BUDGET_BYTES_PER_FETCHED_LOAD = 4_000  # so that what is fetched ahead is still here when it is read
-MERGE_AGE_SHARE = 0.25  # of the maximum age: the most life that a parcel loses by a merge
 
 _log = logging.getLogger(__name__)
 
@@ -54,18 +54,14 @@ class Cache:
     ) -> None:
         """Fetches run in `nursery`, so that each outlives the caller that began it."""
         self._store = store
-        store.merge_seconds = max_age * MERGE_AGE_SHARE
         self._upstream = upstream
         self._nursery = nursery
-        self._max_age = max_age
+        self._ageing = Ageing(clock, max_age)
+        self._ageing.govern(store)
         self._clock = clock
         self._fetches = defaultdict[str, ParcelIndex[_Expected]](ParcelIndex)
         self._in_flight = 0
         self.fetches_started = 0
-
-    def fresh(self, want: Want) -> Want:
-        """The want, held to this cache's maximum age too."""
-        return replace(want, fresh_since=max(want.fresh_since, self._clock() - self._max_age))
 
     async def layers(self) -> Mapping[str, Layer]:
         return await self._upstream.layers()
@@ -74,24 +70,31 @@ class Cache:
         return await self._upstream.schema(layer)
 
     async def find(self, layer: str, feature_id: str) -> Bundle:
-        held = self._store.find(layer, feature_id, self._clock() - self._max_age)
-        if len(held):
-            return Bundle(held, (), Origin.LOCAL)
-        return await self._upstream.find(layer, feature_id)
+        return await self._ageing.find(self._upstream.find, self._store, layer, feature_id)
 
     async def read(self, want: Want) -> list[Bundle]:
-        return await self._read(self.fresh(want), share=True)
+        return await self._ageing.read(self.fill, want)
+
+    async def fill(self, want: Want) -> list[Bundle]:
+        """As `read`, for a want whose freshness has been decided."""
+        return await self._read(want, share=True)
 
     async def _read(self, want: Want, *, share: bool) -> list[Bundle]:
         # No checkpoint lies between this probe and the joining of fetches, nor between a fetch's
         # storing and its end. So ground is always held, in flight, or truly missing.
         bundles, remainder = self._store.probe(want)
+        if want.cached_only:
+            return [*bundles, Bundle.lacking(as_one(want, remainder).cells)]
+        # A fetch that began before an invalidation is good only for those who asked before it.
+        joinable_since = self._store.last_invalidation(want.layer) if share else math.inf
         held = sum(len(bundle.features) for bundle in bundles)
         if held < FEATURES_WORTH_A_REQUEST * (len(remainder) - 1):
             remainder = [as_one(want, remainder)]
         awaited: list[tuple[_Fetch, Want, bool]] = []
         for part in remainder:
-            hits, unexpected = self._fetches[want.layer].resolve(part, lambda _: share)
+            hits, unexpected = self._fetches[want.layer].resolve(
+                part, lambda each: each.parcel.fetched_at > joinable_since
+            )
             shared = defaultdict[_Fetch, list[Cell]](list)
             for cell, expected in hits:
                 shared[expected.fetch].append(cell)
@@ -115,7 +118,10 @@ class Cache:
                 f"{MAX_FETCHES_IN_FLIGHT} fetches are waiting for the back-end; try again shortly."
             )
         fetch, now = _Fetch(), self._clock()
-        expected = [_Expected(Parcel(cell, now, want.description), fetch) for cell in want.cells]
+        expected = [
+            _Expected(Parcel(cell, now, want.description, want.version), fetch)
+            for cell in want.cells
+        ]
         for each in expected:
             self._fetches[want.layer].add(each)
         self._in_flight += 1

@@ -33,6 +33,10 @@ class UnavailableError(BackendError):
     status = 503
 
 
+class DeniedError(BackendError):
+    """The address is closed to this peer, or leads to another host."""
+
+
 class BackendTimeoutError(BackendError):
     """The back-end did not finish in time."""
 

@@ -22,6 +22,7 @@ ROW = np.dtype(
         ("envelope", "<f8", 4),  # west, south, east, north; NaN without a geometry
         ("anchor", "<f8", 2),  # the first vertex
         ("fetched_at", "<f8"),  # on this peer's clock
+        ("version", "<i8"),  # the back-end's last write known before the fetch, in strict mode
         ("size", "<i4"),  # bytes of GeoJSON and WKB
         ("patched", "?"),  # it may lack columns, or have some that are older than `fetched_at`
         ("padding", "V3"),
@@ -103,6 +104,10 @@ class Features:
         return self.rows["fetched_at"]
 
     @property
+    def versions(self) -> NDArray[np.int64]:
+        return self.rows["version"]
+
+    @property
     def sizes(self) -> NDArray[np.int64]:
         return self.rows["size"].astype(np.int64)
 
@@ -116,9 +121,15 @@ class Features:
     def where(self, mask: Mask) -> "Features":
         return self if mask.all() else self.take(np.flatnonzero(mask))
 
-    def stamped(self, fetched_at: float | NDArray[np.float64]) -> "Features":
+    def stamped(
+        self,
+        fetched_at: float | NDArray[np.float64],
+        versions: int | NDArray[np.int64] | None = None,
+    ) -> "Features":
         rows = self.rows.copy()
         rows["fetched_at"] = fetched_at
+        if versions is not None:
+            rows["version"] = versions
         return Features(rows, self.encoded, self.shapes)
 
     def marked_patched(self) -> "Features":
@@ -128,7 +139,7 @@ class Features:
 
     def newest(self) -> Indices:
         """The index of the most recently fetched copy of each feature, by ascending key."""
-        order = np.lexsort((-self.fetched_at, self.keys))
+        order = np.lexsort((-self.fetched_at, -self.versions, self.keys))
         keys = self.keys[order]
         first = np.ones(len(keys), dtype=bool)
         first[1:] = keys[1:] != keys[:-1]

@@ -10,7 +10,7 @@ from .descriptions import Description
 from .features import Features
 from .projection import combined
 from .ranking import OUTSIDE, positions_in
-from .source import Bundle, Parcel, Source, Want
+from .source import Bundle, Source, Want
 from .store import Store
 from .tasks import gather_lists
 
@@ -46,7 +46,7 @@ async def _amend(
         replace(want, description=Description(want.description.terms, missing))
     )
     base = Features.joined([bundle.features for bundle in held]).distinct()
-    since = min(parcel.fetched_at for bundle in held for parcel in bundle.parcels)
+    since = min(bundle.oldest for bundle in held)
     joined: list[Bundle] = []
     for bundle in added:
         whole = _join(bundle, base, since, want.description)
@@ -71,5 +71,7 @@ def _join(added: Bundle, base: Features, since: float, wanted: Description) -> B
     features, agree = combined(new, old, added.parcels[0].description.columns)
     if not agree.all():
         return None
-    parcels = tuple(Parcel(p.cell, min(since, p.fetched_at), wanted) for p in added.parcels)
-    return replace(added, features=features, parcels=parcels)
+    parcels = tuple(
+        p._replace(fetched_at=min(since, p.fetched_at), description=wanted) for p in added.parcels
+    )
+    return replace(added, features=features, parcels=parcels, oldest=min(since, added.oldest))

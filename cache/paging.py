@@ -1,5 +1,6 @@
 """One page of the exact answer to a query, from any source."""
 
+import dataclasses
 import math
 from functools import partial
 
@@ -27,6 +28,7 @@ async def read_page(source: Source, query: Query) -> Page:
     cursor = Cursor() if query.cursor is None else Cursor.decode(query.cursor)
     page = _PageBuilder(cursor, query)
     parts: list[Part] = []
+    readers: list[Reader] = []
     unread = False
     for number in range(cursor.strand, len(plan.strands)):
         if unread := page.full:
@@ -40,8 +42,10 @@ async def read_page(source: Source, query: Query) -> Page:
             looking_at=query.near or (region[0].centre if region else None),
             reads_on=query.k is None,
             passing=is_plain or cursor.passed >= MIN_READ_LOAD,
+            freshness=query.freshness,
         )
         reader = Reader(source, template, max(MIN_READ_LOAD, READ_AHEAD * query.limit))
+        readers.append(reader)
         parts.append(Part(region, description, reader.steps))
 
         # Clients open a layer by asking for a few features with no box. Finding the first ones on
@@ -52,7 +56,13 @@ async def read_page(source: Source, query: Query) -> Page:
         while not (order.finished or page.full):
             page.add(await order.next_run(), order, number)
         unread = not order.finished
-    return page.finish(plan, parts, counted=not unread)
+    missing = tuple(dict.fromkeys(box for reader in readers for box in reader.missing))
+    return dataclasses.replace(
+        page.finish(plan, parts, counted=not (unread or query.freshness.partial)),
+        age=max((reader.age for reader in readers), default=0.0),
+        stale=any(reader.stale for reader in readers),
+        missing=missing,
+    )
 
 
 def _order_of(query: Query, plan: Plan, number: int, reader: Reader, page: "_PageBuilder") -> Order:

@@ -14,6 +14,7 @@ MAX_REMAINDERS = 3
 """Each differently described part of a remainder is at least one request."""
 MAX_REMAINDER_CELLS = 192
 """Scattered fine parcels would shatter a coarse query. Past this, the lightest are passed over."""
+MAX_MISSING_CELLS = 4_096
 
 
 class Entry(Protocol):
@@ -41,8 +42,8 @@ class _Division(Generic[T]):
     remainder: list[tuple[Cell, Description]]
     worth: float = 0.0
 
-    def absorb(self, parts: "list[_Division[T]]") -> None:
-        surplus = sum(len(part.remainder) for part in parts) - MAX_REMAINDER_CELLS
+    def absorb(self, parts: "list[_Division[T]]", most: int) -> None:
+        surplus = sum(len(part.remainder) for part in parts) - most
         if surplus > 0:
             shattered = [part for part in parts if len(part.remainder) > 1]
             for part in sorted(shattered, key=lambda part: part.worth / len(part.remainder)):
@@ -116,10 +117,16 @@ class ParcelIndex(Generic[T]):
         description that overlaps the wanted one. Ground outside the window is in neither part.
         """
 
+        last_write = want.versions and want.versions.required()
+        # With the back-end out of reach, every parcel counts.
+        most = MAX_MISSING_CELLS if want.cached_only else MAX_REMAINDER_CELLS
+
         def divide(cell: Cell, needed: Description, candidates: Iterable[T]) -> _Division[T]:
             division: _Division[T] = _Division(cell, needed, [], [])
             for entry in candidates:
                 if entry.parcel.fetched_at < want.fresh_since or not usable(entry):
+                    continue
+                if last_write and entry.parcel.version < last_write(cell):
                     continue
                 rest = needed.minus(entry.parcel.description)
                 if rest != needed:
@@ -130,13 +137,15 @@ class ParcelIndex(Generic[T]):
             hits_here = len(division.hits)
             if cell in self._descendants:
                 inside = (each for each in cells.children(cell) if cells.meets(each, want.window))
-                division.absorb([divide(c, needed, self._entries.get(c, ())) for c in inside])
+                division.absorb([divide(c, needed, self._entries.get(c, ())) for c in inside], most)
             if len(division.hits) == hits_here:
                 division.remainder = [(cell, needed)]
             return division
 
         whole: _Division[T] = _Division(cells.ROOT, want.description, [], [])
-        whole.absorb([divide(cell, want.description, self.above(cell)) for cell in want.cells])
+        whole.absorb(
+            [divide(cell, want.description, self.above(cell)) for cell in want.cells], most
+        )
         return whole.hits, _grouped(want, whole.remainder)
 
 

@@ -50,9 +50,11 @@ def bounds_of(wanted: Sequence[Cell], want: Want) -> list[Box] | None:
     if not all(map(cells.has_ground, wanted)):
         return None
     reach = bounding(map(cells.box_of, wanted)).padded(PARCEL_MARGIN_DEGREES)
+    # Between the cells, a parcel may hold what has been edited since.
+    reaches = [reach] if want.versions is None else [reach_of(cell) for cell in wanted]
     if not want.clip or want.window is None:
-        return [reach]
-    return [box.within(reach) for box in want.window if box.meets(reach)]
+        return reaches
+    return [box.within(each) for each in reaches for box in want.window if box.meets(each)]
 
 
 def narrowed(bundle: Bundle, want: Want) -> Bundle:

@@ -46,10 +46,11 @@ def combined(new: Features, old: Features, columns: Columns) -> tuple[Features, 
         else:
             encoded.append(_closed(new_members | old_members, known | added) if added else old_text)
     fetched_at = np.maximum(new.fetched_at, old.fetched_at)
+    versions = np.maximum(new.versions, old.versions)
     whole = ~old.patched & (old.fetched_at == fetched_at)
     if columns is None:
         whole |= ~new.patched & (new.fetched_at == fetched_at)
-    return _rewritten(new.stamped(fetched_at), encoded, ~whole), agree
+    return _rewritten(new.stamped(fetched_at, versions), encoded, ~whole), agree
 
 
 def _opened(text: bytes) -> tuple[_Members, _Members]:

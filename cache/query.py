@@ -1,11 +1,11 @@
 """What a client asks, and what it gets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from .boxes import Point, Region
+from .boxes import Box, Point, Region
 from .descriptions import Description
 from .features import Features
-from .source import Origin, Request
+from .source import Freshness, Origin, Request
 
 MAX_LIMIT = 10_000
 MAX_NEAREST = 10_000
@@ -37,6 +37,7 @@ class Query:
     k: int | None = None
     radius: float | None = None
     """Metres."""
+    freshness: Freshness = field(default_factory=Freshness)
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +79,12 @@ class Page:
     """Continues the answer; `None` on its last page."""
     distances: list[float] | None = None
     """In metres, for each feature, if the query has `near`."""
+    age: float = 0.0
+    """Seconds since the oldest of the parcels that were read was fetched."""
+    stale: bool = False
+    """That is longer ago than it should be, because the back-end failed."""
+    missing: tuple[Box, ...] = ()
+    """Ground passed over for this page, if the query allows a partial answer."""
 
     @property
     def used_backend(self) -> bool:

@@ -8,11 +8,13 @@ import numpy as np
 import trio
 from numpy.typing import NDArray
 
-from .boxes import Region
+from . import cells
+from .boxes import WORLD, Box, Region
 from .cells import Cell, Positions
 from .crowds import Crowded
 from .features import Features, Indices, Mask
 from .query import Step
+from .rectangles import exact_rectangles
 from .source import Bundle, Source, Want
 
 MAX_BYTES_ON_THE_LOOP = 2 << 20  # more than this is tested and ordered in a thread
@@ -68,6 +70,9 @@ class Reader:
         self._template = template
         self.most = most
         self.steps: list[Step] = []
+        self.age = 0.0
+        self.stale = False
+        self.missing: list[Box] = []
 
     async def read(
         self, ground: Sequence[Cell], window: Region | None, *, divisible: bool = True
@@ -81,10 +86,21 @@ class Reader:
             self._template = replace(self._template, passing=self._template.reads_on)
             raise
         for bundle in bundles:
+            self.age, self.stale = max(self.age, bundle.age), self.stale or bundle.stale
+            self.missing += _ground_of(bundle.missing, window)
             origin, peer = bundle.origin, bundle.peer
             fetches = [Step(origin, peer, each, each.features) for each in bundle.requests]
             self.steps += fetches or [Step(origin, peer, None, len(bundle.features))]
         return bundles
+
+
+def _ground_of(missing: Sequence[Cell], window: Region | None) -> list[Box]:
+    # Whatever the lead lacks is found, or missed, in its own place.
+    ground = [cell for cell in missing if cells.has_ground(cell)]
+    boxes = exact_rectangles(ground) if ground else []
+    if cells.UNPLACED in missing and not boxes:
+        return [WORLD]
+    return [box.within(part) for box in boxes for part in window or (WORLD,) if box.meets(part)]
 
 
 async def digested(bundles: Sequence[Bundle], work: Callable[[Run], Run]) -> Run:

@@ -31,6 +31,8 @@ class Declared(msgspec.Struct, frozen=True, omit_defaults=True):
 
     types: Hierarchy | None = None
     time: tuple[str, ...] = ()
+    max_age: float | None = None
+    """Seconds, in place of the overlay's."""
 
 
 class Schema(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -1,12 +1,13 @@
 """One layer's parcels."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from . import cells
+from .boxes import Box
 from .cells import Positions
 from .crowds import Crowded, crowd_at, loads_of
 from .descriptions import Columns, Description
@@ -16,6 +17,7 @@ from .parcels import bounds_of
 from .projection import combined
 from .source import Bundle, Origin, Parcel, Want
 from .table import FEATURE_OVERHEAD_BYTES, FeatureTable, Slots
+from .voids import Voids, is_touched
 
 PARCEL_OVERHEAD_BYTES = 480  # the record, its array, and its share of the index
 MAX_PARCELS_PER_CELL = 6
@@ -43,7 +45,9 @@ class Held:
 
 
 class Shelf:
-    def __init__(self) -> None:
+    def __init__(self, on_drop: Callable[[Parcel], None]) -> None:
+        self.voids = Voids()
+        self._on_drop = on_drop
         self.table = FeatureTable()
         self.index = ParcelIndex[Held]()
         self._parcel_bytes = 0
@@ -95,6 +99,14 @@ class Shelf:
         self.index.remove(held)
         self.table.release(held.slots)
         self._parcel_bytes -= held.size_bytes
+        self._on_drop(held.parcel)
+
+    def invalidate(self, box: Box, before: float) -> None:
+        self.voids.add(box, before)
+        reaching = self.table.touching(box)
+        for held in [each for each in self.index if each.parcel.fetched_at <= before]:
+            if is_touched(held.parcel, box) or reaching[held.slots].any():
+                self.drop(held)
 
     def shrink(self) -> None:
         renumbered = self.table.shrink()
@@ -111,7 +123,8 @@ class Shelf:
         if bounds is not None:
             slots = slots[envelopes_meet(self.table.envelopes(slots), bounds)]
         parcels = () if want.clip else tuple(held.parcel._replace(cell=cell) for cell, held in hits)
-        return Bundle(self.table.take(_distinct(slots)), parcels, Origin.LOCAL)
+        oldest = min(hit.entry.parcel.fetched_at for hit in hits)
+        return Bundle(self.table.take(_distinct(slots)), parcels, Origin.LOCAL, oldest=oldest)
 
     def _reconciled(self, features: Features, columns: Columns) -> Features:
         """The features with the columns that other parcels rely on the table to have."""
@@ -139,7 +152,8 @@ class Shelf:
         self._drop_replaced(parcel)
         for other in self.index.at(parcel.cell):
             description = parcel.description.merged(other.parcel.description)
-            if description and abs(parcel.fetched_at - other.parcel.fetched_at) <= merge_seconds:
+            coeval = abs(parcel.fetched_at - other.parcel.fetched_at) <= merge_seconds
+            if description and coeval and parcel.version == other.parcel.version:
                 # More features with the same columns, or more columns of the same features.
                 widens = (
                     description.columns
@@ -151,7 +165,7 @@ class Shelf:
                 self.table.release(slots)
                 self.drop(other)
                 fetched_at = min(parcel.fetched_at, other.parcel.fetched_at)
-                parcel, slots = Parcel(parcel.cell, fetched_at, description), united
+                parcel, slots = Parcel(parcel.cell, fetched_at, description, parcel.version), united
         self._drop_replaced(parcel)
         rivals = sorted(self.index.at(parcel.cell), key=lambda held: -held.last_use)
         for other in rivals[MAX_PARCELS_PER_CELL - 1 :]:
@@ -199,7 +213,8 @@ class Shelf:
 
 def _replaces(parcel: Parcel, other: Parcel) -> bool:
     """Whether `other` adds nothing on the ground of `parcel`."""
-    return parcel.fetched_at >= other.fetched_at and parcel.description.covers(other.description)
+    as_new = parcel.fetched_at >= other.fetched_at and parcel.version >= other.version
+    return as_new and parcel.description.covers(other.description)
 
 
 def _distinct(slots: Slots) -> Slots:

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -12,6 +12,7 @@ from .descriptions import EVERYTHING, Description
 from .features import Features
 from .layers import Layer
 from .schema import Schema
+from .versions import Versions
 
 PARCEL_MARGIN_DEGREES = 1e-9
 """A parcel also holds what passes this close, so a computed point of a feature finds it."""
@@ -23,6 +24,17 @@ class Origin(enum.IntEnum):
     LOCAL = 0
     PEERS = 1
     BACKEND = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Freshness:
+    """A client's terms."""
+
+    max_age: float | None = None
+    """Seconds, if less than the layer's. Giving one also forbids a stale answer."""
+    only_cached: bool = False
+    partial: bool = False
+    """Ground that cannot be had is to be listed, and is no error."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +59,17 @@ class Want:
     """The caller is likely to read all this ground in the end, so a fetch may run ahead of it."""
     passing: bool = False
     """It is part of a large download, which should not push out what is in real use."""
+    freshness: Freshness = Freshness()
+    """The first cache turns it into `fresh_since` and `cached_only`."""
+    cached_only: bool = False
+    """The back-end is not to be asked. What nobody holds is reported as `missing`."""
+    versions: Versions | None = None
+    """In strict mode, the writes that the features must reflect."""
+
+    @property
+    def version(self) -> int:
+        """Of a parcel that is fetched for this want."""
+        return 0 if self.versions is None else self.versions.current
 
 
 class Parcel(NamedTuple):
@@ -55,6 +78,8 @@ class Parcel(NamedTuple):
     cell: Cell
     fetched_at: float
     description: Description = EVERYTHING
+    version: int = 0
+    """The back-end's last write known before the fetch, in strict mode."""
 
 
 class Request(NamedTuple):
@@ -76,6 +101,16 @@ class Bundle:
     peer: str | None = None
     """The other peer that held or fetched them."""
     requests: tuple[Request, ...] = ()
+    missing: tuple[Cell, ...] = ()
+    oldest: float = math.inf
+    """When the oldest of the parcels that they came from was fetched."""
+    age: float = 0.0
+    """The same in seconds, and whether that is too old. The first cache fills these in."""
+    stale: bool = False
+
+    @classmethod
+    def lacking(cls, ground: Iterable[Cell]) -> "Bundle":
+        return cls(Features.empty(), (), Origin.LOCAL, missing=tuple(ground))
 
 
 class Source(Protocol):

@@ -3,24 +3,27 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from . import cells
+from .boxes import Box
 from .cells import Cell
 from .crowds import Crowded
 from .errors import RequestError
 from .eviction import REPLACEMENTS, Attention
 from .features import Features, key_of
 from .parcels import members
-from .shelf import PARCEL_OVERHEAD_BYTES, Shelf
-from .source import Bundle, Parcel, Want
+from .shelf import PARCEL_OVERHEAD_BYTES, Held, Shelf
+from .source import Bundle, Origin, Parcel, Want
 from .table import FEATURE_OVERHEAD_BYTES
 
 EVICT_DOWN_TO = 0.95  # of the budget, so that ranking the parcels is rare
 PASSING_SHARE = 0.25  # of the budget: the most that a large download takes from parcels in use
 KILOMETRES_PER_DEGREE = 111.2
 
+Judge = Callable[[str, Parcel], bool]
 Watcher = Callable[[str, Sequence[Parcel]], None]
 
 
@@ -46,6 +49,11 @@ class Store:
         self._expendability = REPLACEMENTS[replacement]
         self._shelves: dict[str, Shelf] = {}
         self._watchers: list[Watcher] = []
+        self._drop_watchers: list[Callable[[str, Parcel], None]] = []
+        self.is_pinned: Judge = lambda layer, parcel: False
+        """Such a parcel is evicted only if the pinned alone exceed the budget."""
+        self.is_spare: Judge = lambda layer, parcel: False
+        """Another peer will keep a copy, so such a parcel goes before those that are the last."""
         self._uses = 0
         self._evicted = 0
         self._density: float | None = None
@@ -58,6 +66,13 @@ class Store:
         """Call `watcher` with the layer and the parcels whenever some are added."""
         self._watchers.append(watcher)
 
+    def watch_drops(self, watcher: Callable[[str, Parcel], None]) -> None:
+        """Call `watcher` for each parcel that is evicted, replaced or invalidated.
+
+        It is called in the middle of a change, and must not use the store.
+        """
+        self._drop_watchers.append(watcher)
+
     def probe(self, want: Want) -> tuple[list[Bundle], list[Want]]:
         """What is held of the want, and the remainder. May raise `Crowded`."""
         if want.looking_at is not None:
@@ -68,12 +83,12 @@ class Store:
         self._uses += 1
         return shelf.probe(want, self._uses)
 
-    def find(self, layer: str, feature_id: str, fresh_since: float) -> Features:
+    def find(self, layer: str, feature_id: str) -> Features:
         if layer not in self._shelves:
             return Features.empty()
         table = self._shelves[layer].table
         found = table.take(table.find(np.array([key_of(feature_id)], dtype=np.uint64))[1])
-        return found.where((found.fetched_at >= fresh_since) & ~found.patched)
+        return found.where(~found.patched)
 
     def keep(self, layer: str, bundle: Bundle, *, passing: bool = False) -> None:
         """Add the bundle's parcels, and evict others if need be."""
@@ -83,7 +98,9 @@ class Store:
             (piece, chosen)
             for parcel in bundle.parcels
             for piece, chosen in members(features, parcel)
-            if not shelf.has(piece) and self._fits(len(chosen), int(features.sizes[chosen].sum()))
+            if not shelf.has(piece)
+            and not shelf.voids.reject(piece, features, chosen)
+            and self._fits(len(chosen), int(features.sizes[chosen].sum()))
         ]
         if not pieces:
             return
@@ -94,6 +111,24 @@ class Store:
             self._evict(PASSING_SHARE * self.budget_bytes if passing else 0)
         for watcher in self._watchers:
             watcher(layer, [parcel for parcel in added if shelf.has(parcel)])
+
+    def invalidate(self, layer: str, box: Box, before: float) -> None:
+        """Drop what was fetched up to that time and may have changed, and never take it back."""
+        shelf = self._shelf(layer)
+        shelf.invalidate(box, before)
+        shelf.shrink()
+        self._density = None
+
+    def last_invalidation(self, layer: str) -> float:
+        return self._shelves[layer].voids.latest if layer in self._shelves else -math.inf
+
+    def bundles_at(self, layer: str, cell: Cell) -> list[Bundle]:
+        """The parcels of exactly this cell, one to a bundle. It does not count as a use."""
+        shelf = self._shelf(layer)
+        return [
+            Bundle(shelf.table.take(held.slots), (held.parcel,), Origin.LOCAL)
+            for held in shelf.index.at(cell)
+        ]
 
     def remember_crowd(self, want: Want, crowd: Crowded) -> None:
         self._shelf(want.layer).remember(want.description, crowd)
@@ -128,28 +163,41 @@ class Store:
 
     def _shelf(self, layer: str) -> Shelf:
         if layer not in self._shelves:
-            self._shelves[layer] = Shelf()
+            self._shelves[layer] = Shelf(partial(self._tell_of_drop, layer))
         return self._shelves[layer]
+
+    def _tell_of_drop(self, layer: str, parcel: Parcel) -> None:
+        for watcher in self._drop_watchers:
+            watcher(layer, parcel)
 
     def _fits(self, count: int, content_bytes: int) -> bool:
         """A parcel that could not stay must not push the others out on its way."""
         size = PARCEL_OVERHEAD_BYTES + content_bytes + count * (FEATURE_OVERHEAD_BYTES + 4)
         return size <= self.budget_bytes * EVICT_DOWN_TO
 
-    def _evict(self, spared_bytes: float) -> None:
+    def _in_order_of_eviction(self, spared_bytes: float) -> list[tuple[Shelf, Held]]:
         """What only passed through goes first, except the latest, which may not have been read."""
-        everything = [(shelf, held) for shelf in self._shelves.values() for held in shelf.index]
-        everything.sort(key=lambda pair: pair[1].last_use)
-        passed = [pair for pair in everything if pair[1].passing]
-        in_use = [pair for pair in everything if not pair[1].passing]
-        in_use.sort(key=lambda pair: -self._expendability(pair[1].parcel.cell, self.attention))
-        unspared = len(passed)
-        while (
-            unspared and (spared_bytes := spared_bytes - passed[unspared - 1][1].feature_bytes) > 0
-        ):
-            unspared -= 1
-        candidates = passed[:unspared] + in_use + passed[unspared:]
-        for shelf, held in candidates:
+        passed, spare, last, pinned = (list[tuple[Shelf, Held]]() for _ in range(4))
+        everything = [
+            (layer, held) for layer, shelf in self._shelves.items() for held in shelf.index
+        ]
+        for layer, held in sorted(everything, key=lambda pair: pair[1].last_use):
+            if self.is_pinned(layer, held.parcel):
+                group = pinned
+            elif held.passing:
+                group = passed
+            else:
+                group = spare if self.is_spare(layer, held.parcel) else last
+            group.append((self._shelves[layer], held))
+        for group in (spare, last):
+            group.sort(key=lambda pair: -self._expendability(pair[1].parcel.cell, self.attention))
+        cut = len(passed)
+        while cut and (spared_bytes := spared_bytes - passed[cut - 1][1].feature_bytes) > 0:
+            cut -= 1
+        return passed[:cut] + spare + last + passed[cut:] + pinned
+
+    def _evict(self, spared_bytes: float) -> None:
+        for shelf, held in self._in_order_of_eviction(spared_bytes):
             if self.size_bytes <= self.budget_bytes * EVICT_DOWN_TO:
                 break
             shelf.drop(held)

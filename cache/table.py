@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .features import ROW, Features, Indices, Keys, Mask, Objects
+from .boxes import Box
+from .features import ROW, Features, Indices, Keys, Mask, Objects, envelopes_meet
 
 Slots = NDArray[np.int32]
 
@@ -39,6 +40,10 @@ class FeatureTable:
     def envelopes(self, slots: Slots) -> NDArray[np.float64]:
         return self._slots.envelopes[slots]
 
+    def touching(self, box: Box) -> Mask:
+        """By slot, whether the feature's envelope meets the box."""
+        return envelopes_meet(self._slots.envelopes, [box])
+
     def find(self, keys: Keys) -> tuple[Indices, Slots]:
         """Which of the keys are here, and in which slots."""
         places, known = self._locate(keys)
@@ -56,8 +61,13 @@ class FeatureTable:
         self._sorted_slots = np.insert(self._sorted_slots, places[new], slots[new])
         self._references[slots] += references
 
-        later = ~known | (features.fetched_at >= self._slots.fetched_at[slots])
+        # Times from other peers are estimates, so versions count first where there are any.
+        times, versions = self._slots.fetched_at[slots], self._slots.versions[slots]
+        tied = features.versions == versions
+        later = ~known | np.where(tied, features.fetched_at >= times, features.versions > versions)
         self._write(slots[later], features.where(later))
+        # No feature may seem older than a parcel that holds it.
+        self._slots.fetched_at[slots[known]] = np.maximum(times, features.fetched_at)[known]
         return slots
 
     def refer(self, slots: Slots) -> None:

@@ -7,15 +7,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import trio
+from msgspec.structs import replace
 
 from ..cache.boxes import Point
 from ..cache.errors import ParcelmeshError
 from . import placement, wire
 from .charter import Charter, CharterReply, CharterRequest
+from .detours import Detours, Via
 from .identity import Identity, PeerId
 from .load import LoadMeter, gravity
 from .membership import protocol
-from .membership.messages import Vitals
+from .membership.messages import Ack, Heartbeat, Probe, Vitals
 from .membership.roster import MAX_PEERS, Member
 from .topologies.interface import Chart
 from .topologies.registry import topology_named
@@ -66,10 +68,14 @@ class Node:
         self._handlers: dict[type[Message], list[Callable[[PeerId, Any], None]]] = {}
         self._unreachable_handlers: list[Callable[[PeerId], None]] = []
         self._chart_handlers: list[Callable[[Chart, Chart], None]] = []
+        self._detours = Detours()
+        self._riders: dict[str, Callable[[PeerId], bytes | None]] = {}
         self._to_self, self._from_self = trio.open_memory_channel[Message](MAX_MESSAGES_TO_SELF)
         self._progress = trio.lowlevel.ParkingLot()
         self._running = trio.CancelScope()
         self.on(CharterRequest, lambda peer, _: self.send(peer, CharterReply(charter)))
+        self.on(Via, self._on_via)
+        self.on(Ack, self._on_ack)
         for kind in protocol.MESSAGES:
             self.on(kind, self._on_membership_message)
         for kind in placement.MESSAGES:
@@ -127,8 +133,9 @@ class Node:
     def send(self, peer: PeerId, message: Message, *, bulk: bool = False) -> None:
         """Queue a message, which may be lost. No handler runs before this returns."""
         if peer != self.id:
-            addresses = self._membership.addresses_of(peer)
-            self._transport.send(peer, addresses, wire.encode(message), bulk=bulk)
+            if third := self._detours.through(peer):
+                peer, message = third, Via(self.id, peer, wire.encode(message), bulk)
+            self._send_directly(peer, message, bulk=bulk)
             return
         try:
             self._to_self.send_nowait(message)
@@ -146,6 +153,30 @@ class Node:
     def on_chart(self, handler: Callable[[Chart, Chart], None]) -> None:
         """Called with the old chart and the new, in which the ground may be the same."""
         self._chart_handlers.append(handler)
+
+    def ride_heartbeats(
+        self,
+        topic: str,
+        say: Callable[[PeerId], bytes | None],
+        hear: Callable[[PeerId, bytes], None],
+    ) -> None:
+        """Add what `say` gives for each receiver to its heartbeat, and `hear` what others add."""
+        self._riders[topic] = say
+
+        def on_heartbeat(sender: PeerId, heartbeat: Heartbeat) -> None:
+            if topic in heartbeat.riders:
+                hear(sender, heartbeat.riders[topic])
+
+        self.on(Heartbeat, on_heartbeat)
+
+    def doubt(self, peer: PeerId) -> None:
+        """Have a peer that did not answer probed, which also finds a way round a broken link."""
+        if peer != self.id:
+            self._membership.unreachable(peer, trio.current_time())
+
+    def set_has_backend(self, has_backend: bool) -> None:
+        self._roster.publish(has_backend=has_backend)
+        self._flush()
 
     def note_demand(self, points: Sequence[Point]) -> None:
         """Count one served request, which fell at these points."""
@@ -165,12 +196,32 @@ class Node:
         while True:
             event = await self._transport.receive()
             if isinstance(event, Received):
-                self._membership.heard(event.sender, trio.current_time())
-                if (message := self._decoder.decode(event.payload)) is not None:
-                    _call_each(self._handlers[type(message)], event.sender, message)
-            else:
+                self._detours.heard_directly(event.sender, trio.current_time())
+                self._receive(event.sender, event.payload)
+            elif not self._detours.through(event.peer):
+                self._detours.lose(event.peer)
                 self._membership.unreachable(event.peer, trio.current_time())
                 _call_each(self._unreachable_handlers, event.peer)
+
+    def _receive(self, sender: PeerId, payload: bytes) -> None:
+        self._membership.heard(sender, trio.current_time())
+        if (message := self._decoder.decode(payload)) is not None:
+            _call_each(self._handlers[type(message)], sender, message)
+
+    def _send_directly(self, peer: PeerId, message: Message, *, bulk: bool = False) -> None:
+        addresses = self._membership.addresses_of(peer)
+        self._transport.send(peer, addresses, wire.encode(message), bulk=bulk)
+
+    def _on_via(self, sender: PeerId, via: Via) -> None:
+        if via.target == self.id:
+            self._detours.heard_through(via.origin, sender, trio.current_time())
+            self._receive(via.origin, via.payload)
+        elif via.origin == sender:
+            self._send_directly(via.target, via, bulk=via.bulk)
+
+    def _on_ack(self, sender: PeerId, ack: Ack) -> None:
+        if ack.origin == self.id and ack.target != sender:
+            self._detours.heard_through(ack.target, sender, trio.current_time())
 
     async def _read_own_messages(self) -> None:
         async for message in self._from_self:
@@ -185,6 +236,8 @@ class Node:
                 indicator = self._load.indicator(now)
                 vitals = Vitals(indicator, gravity(indicator, self._density()))
                 self._membership.beat(vitals, self._transport.addresses, now)
+                for peer in self._detours.tick(now):
+                    self._send_directly(peer, Probe(self.id, peer))
             self._flush(redraw=True)
             await trio.sleep(protocol.TICK_SECONDS)
 
@@ -201,6 +254,9 @@ class Node:
         """Act on what the state machines have decided."""
         now = trio.current_time()
         for peer, message in self._membership.drain(now):
+            if isinstance(message, Heartbeat):
+                said = {topic: say(peer) for topic, say in self._riders.items()}
+                message = replace(message, riders={t: said[t] or b"" for t in said if said[t]})
             self.send(peer, message)
         deaths = self._roster.deaths
         # Whoever hears of a death will route round it, and needs the new chart for that.

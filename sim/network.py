@@ -59,6 +59,7 @@ class VirtualNetwork:
         self._by_address: dict[Address, _Endpoint] = {}
         self._last_address: dict[PeerId, Address] = {}
         self._side: dict[PeerId, int] = {}
+        self._cuts: set[tuple[PeerId, PeerId]] = set()
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._tie_breaks = itertools.count()
         self._alarm = trio.CancelScope()
@@ -98,8 +99,13 @@ class VirtualNetwork:
         """Silently lose what passes between groups. The peers not named form one more group."""
         self._side = {peer: side for side, group in enumerate(groups) for peer in group}
 
+    def cut(self, one: PeerId, other: PeerId) -> None:
+        """Silently lose what passes between these two alone."""
+        self._cuts.update([(one, other), (other, one)])
+
     def heal(self) -> None:
         self._side = {}
+        self._cuts.clear()
 
     def _carry(
         self,
@@ -153,7 +159,7 @@ class VirtualNetwork:
             target.put(event)
 
     def _separated(self, one: PeerId, other: PeerId) -> bool:
-        return self._side.get(one) != self._side.get(other)
+        return self._side.get(one) != self._side.get(other) or (one, other) in self._cuts
 
     def _at(self, due: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._agenda, (due, next(self._tie_breaks), action))

@@ -39,7 +39,7 @@ class Backend:
             return [await self._fetch(want, [None])]
         ground = tuple(cell for cell in want.cells if cells.has_ground(cell))
         groundless = [cell for cell in want.cells if not cells.has_ground(cell)]
-        jobs = [partial(self._read_groundless, want.layer, cell) for cell in groundless]
+        jobs = [partial(self._read_groundless, want, cell) for cell in groundless]
         if ground:
             jobs.append(partial(self._read_ground, replace(want, cells=ground)))
         return await gather(jobs)
@@ -72,19 +72,22 @@ class Backend:
         if description.columns is not None:
             features = features.marked_patched()
         return Bundle(
-            features.stamped(started),
-            tuple(Parcel(cell, started, description) for cell in want.cells),
+            features.stamped(started, want.version),
+            tuple(Parcel(cell, started, description, want.version) for cell in want.cells),
             Origin.BACKEND,
+            oldest=started,
             requests=tuple(
                 Request(box, reply.description, len(reply.features))
                 for box, reply in zip(boxes, replies, strict=True)
             ),
         )
 
-    async def _read_groundless(self, layer: str, cell: Cell) -> Bundle:
+    async def _read_groundless(self, want: Want, cell: Cell) -> Bundle:
         started = self._clock()
         if cell == cells.LEAD:
-            features = await self._service.fetch_lead(layer, LEAD_FEATURES)
+            features = await self._service.fetch_lead(want.layer, LEAD_FEATURES)
         else:
-            features = await self._service.fetch_unplaced(layer)
-        return Bundle(features.stamped(started), (Parcel(cell, started),), Origin.BACKEND)
+            features = await self._service.fetch_unplaced(want.layer)
+        parcel = Parcel(cell, started, version=want.version)
+        features = features.stamped(started, parcel.version)
+        return Bundle(features, (parcel,), Origin.BACKEND, oldest=started)

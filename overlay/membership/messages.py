@@ -70,6 +70,8 @@ class Heartbeat(Message, tag="heartbeat"):
     vitals: Vitals
     placement: Placement
     fingerprint: int
+    riders: dict[str, bytes] = msgspec.field(default_factory=dict[str, bytes])
+    """What other parts of the peer have to say at this pace, by topic."""
 
 
 class Probe(Message, tag="probe"):

@@ -12,6 +12,7 @@ from ...cache.clock import Clock
 from ...cache.errors import BackendError
 from ...cache.source import Bundle, Want
 from ..identity import PeerId
+from ..invalidation.log import Log, includes
 from ..node import Node
 from ..wire import Message
 from .ledger import SILENCE_SECONDS, Ledger
@@ -36,8 +37,9 @@ class Collected:
 
 
 class Asker:
-    def __init__(self, node: Node, clock: Clock, rng: random.Random) -> None:
+    def __init__(self, node: Node, log: Log, clock: Clock, rng: random.Random) -> None:
         self._node = node
+        self._log = log
         self._clock = clock
         # A restarted peer must not reuse ids that are still on ignore lists.
         self._last_id = rng.getrandbits(62)
@@ -57,15 +59,22 @@ class Asker:
         want = replace(want, cells=tuple(cell for share in shares.values() for cell in share))
         collected = Collected()
         with self._inbox() as (query_id, inbox), trio.move_on_after(MAX_WAIT_SECONDS):
-            asked_at = self._clock()
+            asked_at, progress = self._clock(), self._log.progress
             ledger = Ledger(shares, first_hop, trio.current_time())
             self._node.send(first_hop, ask_for(want, query_id, self._node.id, role, asked_at))
             while not ledger.settled:
                 event = await _next_event(inbox, ledger.deadline)
                 if event is None:
                     ledger.expire(trio.current_time())
+                elif isinstance(reply := event[1], Answer) and not includes(
+                    reply.progress, progress
+                ):
+                    # It has yet to hear of an invalidation, and may have sent what that voids.
+                    ledger.refuse(event[0], reply.cells)
                 else:
                     _enter(event, ledger, collected, asked_at)
+            for peer in ledger.unhelpful:
+                self._node.doubt(peer)
             return replace(collected, missing=ledger.unanswered, unhelpful=ledger.unhelpful)
         return Collected(missing=list(want.cells), unhelpful=set(shares))
 

@@ -25,7 +25,7 @@ MIN_SCHEMA_SECONDS = 60.0
 
 def no_holder() -> UnavailableError:
     return UnavailableError(
-        "No peer holds this data, and the peer that shares the source cannot be reached; "
+        "No peer can reach the back-end; check the uplink or, if one peer shares the source, "
         "start that peer again."
     )
 

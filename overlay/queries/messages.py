@@ -10,7 +10,9 @@ from ...cache.descriptions import Description
 from ...cache.layers import Layer
 from ...cache.schema import Schema
 from ...cache.source import Request
+from ...cache.versions import Versions
 from ..identity import PeerId
+from ..invalidation.log import Progress
 from ..wire import Message
 
 
@@ -42,6 +44,8 @@ class Ask(Message, tag="ask"):
     description: Description
     reads_on: bool = True
     passing: bool = False
+    cached_only: bool = False
+    versions: Versions | None = None
     hops: int = 0
 
 
@@ -60,8 +64,8 @@ class AskFeature(Message, tag="ask-feature"):
     feature_id: str
 
 
-PackedParcel = tuple[Cell, float, Description]
-"""With its age in seconds."""
+PackedParcel = tuple[Cell, float, Description, int]
+"""With its age in seconds, and its version."""
 
 
 class PackedBundle(msgspec.Struct, array_like=True):
@@ -74,6 +78,8 @@ class PackedBundle(msgspec.Struct, array_like=True):
     from_backend: bool
     peer: PeerId | None
     requests: tuple[Request, ...]
+    missing: tuple[Cell, ...]
+    oldest: float
 
 
 class Working(Message, tag="working"):
@@ -88,6 +94,8 @@ class Answer(Message, tag="answer"):
     id: int
     cells: tuple[Cell, ...]
     bundles: list[PackedBundle]
+    progress: Progress = msgspec.field(default_factory=Progress)
+    """The invalidations that the sender had applied when it began."""
 
 
 class TooCrowded(Message, tag="too-crowded"):
@@ -114,6 +122,10 @@ class SchemaReply(Message, tag="schema"):
     id: int
     schema: Schema
     age: float
+
+
+class RouteLost(Message, tag="route-lost"):
+    """The sender can no longer reach the back-end."""
 
 
 class Holding(Message, tag="holding"):

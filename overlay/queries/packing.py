@@ -31,6 +31,8 @@ def ask_for(want: Want, query_id: int, asker: PeerId, role: Role, now: float) ->
         description=want.description,
         reads_on=want.reads_on,
         passing=want.passing,
+        cached_only=want.cached_only,
+        versions=want.versions,
     )
 
 
@@ -45,6 +47,8 @@ def want_of(ask: Ask, wanted: Sequence[Cell], now: float) -> Want:
         description=ask.description,
         reads_on=ask.reads_on,
         passing=ask.passing,
+        cached_only=ask.cached_only,
+        versions=ask.versions,
     )
 
 
@@ -63,6 +67,8 @@ def pack(bundle: Bundle, asked_at: float) -> PackedBundle:
         from_backend=bundle.origin == Origin.BACKEND,
         peer=bundle.peer,
         requests=bundle.requests,
+        missing=bundle.missing,
+        oldest=asked_at - bundle.oldest,
     )
 
 
@@ -71,6 +77,8 @@ def unpack(packed: PackedBundle, sender: PeerId, asked_at: float) -> Bundle:
     count = len(packed.encoded)
     if len(packed.shapes) != count or len(packed.rows) != count * ROW.itemsize:
         raise RequestError("A peer sent a damaged bundle; check that versions match.")
+    if packed.missing:
+        check_cells(packed.missing)
     rows = np.frombuffer(packed.rows, dtype=ROW)
     features = Features(rows, objects(packed.encoded), objects(packed.shapes))
     return Bundle(
@@ -79,17 +87,23 @@ def unpack(packed: PackedBundle, sender: PeerId, asked_at: float) -> Bundle:
         Origin.BACKEND if packed.from_backend else Origin.PEERS,
         packed.peer or sender,
         packed.requests,
+        packed.missing,
+        asked_at - packed.oldest,
     )
 
 
 def pack_parcels(parcels: Sequence[Parcel], now: float) -> list[PackedParcel]:
-    return [(cell, now - fetched_at, description) for cell, fetched_at, description in parcels]
+    return [(cell, now - at, description, version) for cell, at, description, version in parcels]
 
 
 def unpack_parcels(packed: Sequence[PackedParcel], now: float) -> tuple[Parcel, ...]:
     if packed:
-        check_cells([cell for cell, _, _ in packed])
-    return tuple(Parcel(cell, now - age, kind) for cell, age, kind in packed if math.isfinite(age))
+        check_cells([each[0] for each in packed])
+    return tuple(
+        Parcel(cell, now - age, description, version)
+        for cell, age, description, version in packed
+        if math.isfinite(age)
+    )
 
 
 def pack_failure(

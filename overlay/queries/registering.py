@@ -88,7 +88,7 @@ class Registrar:
     async def _take_over(self, offers: trio.MemoryReceiveChannel[tuple[PeerId, Holding]]) -> None:
         async for giver, offer in offers:
             offered = defaultdict[Description, list[Cell]](list)
-            for cell, _, description in offer.parcels:
+            for cell, _, description, _ in offer.parcels:
                 offered[description].append(cell)
             with suppress(ParcelmeshError):
                 for description, ground in offered.items():

@@ -23,7 +23,13 @@ class Relay:
     async def read(self, want: Want) -> list[Bundle]:
         bundles: list[Bundle] = []
         failure = None
-        for holder in self._holders():
+        tried: set[PeerId] = set()
+        # Holders are looked up anew each time, since they lose their routes together.
+        while len(tried) < MAX_PEERS_TRIED and (
+            left := [p for p in self.holders() if p not in tried]
+        ):
+            holder = left[0]
+            tried.add(holder)
             collected = await self._asker.collect(want, Role.RELAY, {holder: want.cells})
             bundles += collected.bundles
             if not collected.missing:
@@ -33,7 +39,7 @@ class Relay:
         raise failure or no_holder()
 
     async def find(self, layer: str, feature_id: str) -> Bundle:
-        for holder in self._holders():
+        for holder in self.holders()[:MAX_PEERS_TRIED]:
             asked_at = self._clock()
             reply = await self._asker.call(holder, lambda id: AskFeature(id, layer, feature_id))
             if isinstance(reply, Answer):
@@ -42,6 +48,6 @@ class Relay:
                 raise unpack_failure(reply)
         raise no_holder()
 
-    def _holders(self) -> list[PeerId]:
-        others = [peer for peer in self._node.backend_holders() if peer != self._node.id]
-        return others[:MAX_PEERS_TRIED]
+    def holders(self) -> list[PeerId]:
+        """The other peers that have a route to the back-end."""
+        return [peer for peer in self._node.backend_holders() if peer != self._node.id]

@@ -4,15 +4,15 @@ import random
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 
 import trio
 
 from ...cache import cells
-from ...cache.caching import Cache
 from ...cache.cells import Cell
 from ...cache.clock import Clock, elapsed_time
 from ...cache.crowds import Crowded
-from ...cache.errors import UnavailableError
+from ...cache.freshness import Ageing
 from ...cache.layers import Layer
 from ...cache.parcel_index import as_one, remainder_after
 from ...cache.schema import Schema
@@ -20,17 +20,19 @@ from ...cache.source import Bundle, Source, Want
 from ...cache.store import Store
 from ...cache.tasks import gather, gather_lists
 from ..identity import PeerId
+from ..invalidation.log import Progress
+from ..invalidation.spreading import Invalidator
 from ..node import Node
 from .asking import Asker, Collected
-from .catalogue import Catalogue
-from .messages import Answer, Ask, AskFeature, Role
+from .messages import Answer, Ask, Role
 from .packing import check_cells, pack, want_of
 from .registering import Registrar
-from .relay import Relay
 from .replying import Replier
 from .routing import Router, by_owner
+from .uplink import Uplink
 
 HELPER_ROUNDS = 2
+MAX_PEERS_CANVASSED = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,19 +61,22 @@ class SharedCache:
         """A peer with no `backend` reaches it through the peers that have one."""
         self._node = node
         self._store = store
-        self._backend = backend
         self._local_copies = local_copies
         self._clock = clock
-        self._asker = Asker(node, clock, rng or random.Random())
+        declared = node.charter.declared.items()
+        by_layer = {name: each.max_age for name, each in declared if each.max_age is not None}
+        self._ageing = Ageing(clock, max_age, by_layer)
+        self._ageing.govern(store)
+        self.invalidator = Invalidator(node, store, nursery, clock)
+        self._asker = Asker(node, self.invalidator.log, clock, rng or random.Random())
         self._replier = Replier(node, nursery)
         self._router = Router(node.id)
         self._holdings = Registrar(node, store, self._asker, nursery, clock).holdings
-        self._catalogue = Catalogue(node, backend, self._asker, self._replier, max_age, clock)
-        upstream = backend or Relay(node, self._asker, self._catalogue, clock)
-        self._cache = Cache(store, upstream, nursery, max_age=max_age, clock=clock)
+        self.uplink = Uplink(
+            node, store, backend, self._asker, self._replier, nursery, max_age, clock
+        )
         self._reads = self._served = self._recoveries = 0
         node.on(Ask, self._on_ask)
-        node.on(AskFeature, self._on_ask_feature)
 
     def stats(self) -> SharingStats:
         return SharingStats(
@@ -79,21 +84,25 @@ class SharedCache:
             served_for_peers=self._served,
             repeats_dropped=self._router.repeats_dropped,
             recoveries=self._recoveries,
-            backend_fetches=self._cache.fetches_started,
+            backend_fetches=self.uplink.fetches_started,
         )
 
     async def layers(self) -> Mapping[str, Layer]:
-        return await self._catalogue.layers()
+        return await self.uplink.catalogue.layers()
 
     async def schema(self, layer: str) -> Schema:
-        return await self._catalogue.schema(layer)
+        return await self.uplink.catalogue.schema(layer)
 
     async def find(self, layer: str, feature_id: str) -> Bundle:
-        return await self._cache.find(layer, feature_id)
+        await self.invalidator.caught_up()
+        return await self._ageing.find(self.uplink.find, self._store, layer, feature_id)
 
     async def read(self, want: Want) -> list[Bundle]:
         self._reads += 1
-        want = self._cache.fresh(want)
+        await self.invalidator.caught_up()
+        return await self._ageing.read(self._from_anywhere, want)
+
+    async def _from_anywhere(self, want: Want) -> list[Bundle]:
         held, remainder = self._store.probe(want)
         return held + await self._from_owners(as_one(want, remainder)) if remainder else held
 
@@ -141,18 +150,25 @@ class SharedCache:
     async def _from_helpers(self, want: Want, avoid: set[PeerId]) -> list[Bundle]:
         bundles: list[Bundle] = []
         alive = self._node.chart.peers
-        for _ in range(HELPER_ROUNDS):
-            shares = self._holdings.helpers(want, lambda peer: peer not in avoid and peer in alive)
+        for turn in range(HELPER_ROUNDS + want.cached_only):
+            if not want.cells:
+                return bundles
+            if turn < HELPER_ROUNDS:
+                shares = self._holdings.helpers(want, lambda p: p not in avoid and p in alive)
+            else:
+                # The index is only a hint, and there is no back-end to make up for it.
+                others = (peer for peer in alive if peer != self._node.id and peer not in avoid)
+                shares = {peer: list(want.cells) for peer in islice(others, MAX_PEERS_CANVASSED)}
             replies = await self._ask_each(replace(want, clip=False), Role.HELP, shares)
             for peer, reply in zip(shares, replies, strict=True):
                 bundles += reply.bundles
+                avoid.update(reply.unhelpful)
                 self._keep(want, reply.bundles)
                 asked = replace(want, cells=tuple(shares[peer]))
                 for lacking in remainder_after(asked, reply.bundles):
                     self._holdings.forget(peer, lacking)
-            avoid.update(shares)
             want = as_one(want, remainder_after(want, bundles))
-        return bundles + await self._cache.read(want)
+        return bundles + await self.uplink.fill(want)
 
     async def _ask_each(
         self, want: Want, role: Role, shares: Mapping[PeerId, list[Cell]]
@@ -173,30 +189,17 @@ class SharedCache:
         if step.serve:
             self._served += 1
             ground = tuple(step.serve)
-            work = partial(self._answer, ask, ground, self._clock())
+            work = partial(self._answer, ask, ground, self._clock(), self.invalidator.log.progress)
             self._replier.start(ask.asker, ask.id, ground, work)
 
-    async def _answer(self, ask: Ask, ground: tuple[Cell, ...], asked_at: float) -> Answer:
+    async def _answer(
+        self, ask: Ask, ground: tuple[Cell, ...], asked_at: float, progress: Progress
+    ) -> Answer:
         want = want_of(ask, ground, asked_at)
         if ask.role == Role.HELP:
             bundles, _ = self._store.probe(want)
         elif ask.role == Role.RELAY:
-            bundles = await self._with_backend().read(want)
+            bundles = await self.uplink.fill_directly(want)
         else:
             bundles = await self._as_owner(want, ground)
-        return Answer(ask.id, ground, [pack(each, asked_at) for each in bundles])
-
-    def _on_ask_feature(self, sender: PeerId, ask: AskFeature) -> None:
-        asked_at = self._clock()
-
-        async def feature() -> Answer:
-            found = await self._with_backend().find(ask.layer, ask.feature_id)
-            return Answer(ask.id, (), [pack(found, asked_at)])
-
-        self._replier.start(sender, ask.id, (), feature)
-
-    def _with_backend(self) -> Source:
-        """This peer's cache, provided that it will not relay in its turn."""
-        if self._backend is None:
-            raise UnavailableError("A peer has no route to the back-end; try again shortly.")
-        return self._cache
+        return Answer(ask.id, ground, [pack(each, asked_at) for each in bundles], progress)

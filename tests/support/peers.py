@@ -19,6 +19,8 @@ class Team:
         self.service = service
         self.caches = {}
         self.stores = {}
+        self.skews = {}
+        """Adding to one is what a sleep does to that peer's clock."""
         self.with_backend = True
         """For the next peer to start."""
         self._budget = budget
@@ -26,10 +28,10 @@ class Team:
 
     def prepare(self, node, nursery):
         # Every laptop's clock has its own origin.
-        skew = 10_000 * len(self.caches)
+        self.skews[node.id] = 10_000 * len(self.caches)
 
         def clock():
-            return trio.current_time() + skew
+            return trio.current_time() + self.skews[node.id]
 
         backend = Backend(self.service, clock) if self.with_backend else None
         store = self.stores[node.id] = Store(self._budget)

@@ -12,7 +12,7 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ...errors import BackendError, BackendTimeoutError, UnavailableError
+from ...errors import BackendError, BackendTimeoutError, DeniedError, UnavailableError
 from .credentials import NO_CREDENTIALS, Credentials, split_credentials
 from .pacing import LocalPacer, Pace, Pacer, retry_after
 from .urls import name_of, pairs_of, shown, stays_on, value_of, with_defaults, with_parameters
@@ -57,10 +57,6 @@ class RefusedError(BackendError):
         self.code = code
         self.body = body
         """The server's own account, such as an exception report. Show it through `Site.quoted`."""
-
-
-class DeniedError(BackendError):
-    """The address is closed to us, or leads to another host."""
 
 
 class _PassingError(Exception):

@@ -1,0 +1,156 @@
+"""Invalidations go to every living peer at once, and to the others when they are heard from."""
+
+import hashlib
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import msgspec
+import trio
+
+from ...cache.boxes import WORLD, Region
+from ...cache.clock import Clock
+from ...cache.store import Store
+from ..identity import PeerId
+from ..node import Node
+from ..wire import Message
+from .log import Invalidation, Log, Progress, includes
+
+CONFIRM_SECONDS = 1.0
+CATCH_UP_SECONDS = 0.5
+TICK_SECONDS = 1.0
+ASLEEP_SECONDS = 3.0  # between two ticks
+MAX_PEERS_CONSULTED = 3
+
+
+class Invalidations(Message, tag="invalidations"):
+    """All that the sender knows beyond `since`. It is answered with a `Seen`."""
+
+    since: Progress
+    entries: list[Invalidation]
+
+
+class Seen(Message, tag="seen"):
+    progress: Progress
+    wants_reply: bool = False
+
+
+class Reach(NamedTuple):
+    confirmed: int
+    """Peers that have dropped their copies, this one included."""
+    pending: int
+    """Peers that did not answer in time or are away. They will drop theirs on their return."""
+
+
+class Invalidator:
+    def __init__(self, node: Node, store: Store, nursery: trio.Nursery, clock: Clock) -> None:
+        self.log = Log()
+        self._node = node
+        self._store = store
+        self._clock = clock
+        self._watchers: list[Callable[[], None]] = []
+        self._seen: dict[PeerId, Progress] = {}
+        self._heard = trio.lowlevel.ParkingLot()
+        self._awake_at: float | None = None
+        self._catching_up = trio.Lock()
+        node.on(Invalidations, self._on_invalidations)
+        node.on(Seen, self._on_seen)
+        node.ride_heartbeats("invalidations", self._digest, self._on_digest)
+        nursery.start_soon(self._notice_sleep)
+
+    def watch(self, watcher: Callable[[], None]) -> None:
+        """Call `watcher` whenever the log has grown."""
+        self._watchers.append(watcher)
+
+    def restore(self, entries: Iterable[Invalidation]) -> None:
+        """Take in the log of an earlier run, before any parcels of that run."""
+        self._apply(self.log.learn(entries, {}))
+
+    async def invalidate(self, layer: str, region: Region | None) -> Reach:
+        """Drop every copy of what has been fetched in the region; `None` is the whole layer."""
+        await self.caught_up()
+        me, now = self._node.id, self._clock()
+        last = self.log.progress.get(me, 0)
+        # From the wall clock, so that a peer that has lost its log does not use a number twice.
+        first = max(last + 1, time.time_ns() // 1000)
+        boxes = (WORLD,) if region is None else region
+        entries = [Invalidation(me, first + at, layer, box, now) for at, box in enumerate(boxes)]
+        self._apply(self.log.learn(entries, {}))
+
+        members = [member for member in self._node.members() if member.id != me]
+        living = [member.id for member in members if member.state != "dead"]
+        for peer in living:
+            self._node.send(peer, Invalidations({me: last}, self._in_transit(entries)))
+        issued = {me: self.log.progress.get(me, 0)}
+
+        def confirmed() -> int:
+            return sum(peer in self._seen and includes(self._seen[peer], issued) for peer in living)
+
+        await self._until(lambda: confirmed() == len(living), CONFIRM_SECONDS)
+        return Reach(1 + confirmed(), len(members) - confirmed())
+
+    async def caught_up(self) -> None:
+        """After a start or a sleep, hear what was missed before anything is served."""
+        if self._is_awake():
+            return
+        async with self._catching_up:
+            if not self._is_awake():
+                peers = self._node.chart.neighbours(self._node.id)[:MAX_PEERS_CONSULTED]
+                self._seen.clear()
+                for peer in peers:
+                    self._node.send(peer, Seen(self.log.progress, wants_reply=True))
+                await self._until(lambda: not peers or self._has_all_of(peers), CATCH_UP_SECONDS)
+                self._awake_at = self._clock()
+
+    def _has_all_of(self, peers: Sequence[PeerId]) -> bool:
+        heard = [self._seen[peer] for peer in peers if peer in self._seen]
+        return bool(heard) and all(includes(self.log.progress, theirs) for theirs in heard)
+
+    def _is_awake(self) -> bool:
+        return self._awake_at is not None and self._clock() - self._awake_at < ASLEEP_SECONDS
+
+    async def _notice_sleep(self) -> None:
+        while True:
+            await trio.sleep(TICK_SECONDS)
+            if self._is_awake():
+                self._awake_at = self._clock()
+
+    def _digest(self, peer: PeerId) -> bytes | None:
+        return _digest_of(self.log.progress) if self.log.progress else None
+
+    def _on_digest(self, sender: PeerId, digest: bytes) -> None:
+        if digest != _digest_of(self.log.progress):
+            self._node.send(sender, Seen(self.log.progress))
+
+    def _on_seen(self, sender: PeerId, seen: Seen) -> None:
+        if news := self.log.after(seen.progress):
+            self._node.send(sender, Invalidations(seen.progress, self._in_transit(news)))
+        if seen.wants_reply:
+            self._node.send(sender, Seen(self.log.progress))
+        self._seen[sender] = seen.progress
+        self._heard.unpark_all()
+
+    def _on_invalidations(self, sender: PeerId, message: Invalidations) -> None:
+        self._apply(self.log.learn(self._in_transit(message.entries), message.since))
+        self._node.send(sender, Seen(self.log.progress))
+        self._heard.unpark_all()
+
+    def _in_transit(self, entries: Iterable[Invalidation]) -> list[Invalidation]:
+        """Times to ages, and ages to times. The journey makes a time later, which is safe."""
+        now = self._clock()
+        return [each._replace(before=now - each.before) for each in entries]
+
+    def _apply(self, entries: Sequence[Invalidation]) -> None:
+        for each in entries:
+            self._store.invalidate(each.layer, each.box, each.before)
+        for watcher in self._watchers if entries else ():
+            watcher()
+
+    async def _until(self, condition: Callable[[], bool], seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            while not condition():
+                await self._heard.park()
+
+
+def _digest_of(progress: Mapping[PeerId, int]) -> bytes:
+    return hashlib.blake2b(msgspec.msgpack.encode(sorted(progress.items())), digest_size=8).digest()

@@ -1,0 +1,100 @@
+"""The way to the back-end: this peer's own route, or else another peer's."""
+
+import trio
+
+from ...cache.caching import Cache
+from ...cache.clock import Clock
+from ...cache.errors import DeniedError, UnavailableError
+from ...cache.source import Bundle, Source, Want
+from ...cache.sources.breaker import Breaker
+from ...cache.store import Store
+from ..identity import PeerId
+from ..node import Node
+from .asking import Asker
+from .catalogue import MAX_PEERS_TRIED, Catalogue
+from .messages import Answer, AskFeature, RouteLost
+from .packing import pack
+from .relay import Relay
+from .replying import Replier
+
+
+class Uplink:
+    def __init__(
+        self,
+        node: Node,
+        store: Store,
+        backend: Source | None,
+        asker: Asker,
+        replier: Replier,
+        nursery: trio.Nursery,
+        max_age: float,
+        clock: Clock,
+    ) -> None:
+        self._node = node
+        self._replier = replier
+        self._clock = clock
+        self._breaker = Breaker(backend, nursery, self._on_route_change) if backend else None
+        self.catalogue = Catalogue(node, self._breaker, asker, replier, max_age, clock)
+        self._relay = Relay(node, asker, self.catalogue, clock)
+        # Two sets of shared fetches, or peers that relay for each other could wait in a circle.
+        self._direct = Cache(store, self._breaker, nursery, clock=clock) if self._breaker else None
+        self._relayed = Cache(store, self._relay, nursery, clock=clock)
+        node.on(AskFeature, self._on_ask_feature)
+        node.on(RouteLost, self._on_route_lost)
+
+    @property
+    def fetches_started(self) -> int:
+        return self._relayed.fetches_started + (self._direct.fetches_started if self._direct else 0)
+
+    async def fill(self, want: Want) -> list[Bundle]:
+        """From the store, and the remainder from the back-end by any route."""
+        if self._direct is None:
+            return await self._relayed.fill(want)
+        try:
+            return await self._direct.fill(want)
+        except (UnavailableError, DeniedError):
+            if not self._relay.holders():
+                raise
+        return await self._relayed.fill(want)
+
+    async def fill_directly(self, want: Want) -> list[Bundle]:
+        """For a peer that relays through this one."""
+        if self._direct is None:
+            raise _no_route()
+        return await self._direct.fill(want)
+
+    async def find(self, layer: str, feature_id: str) -> Bundle:
+        if self._breaker is not None:
+            try:
+                return await self._breaker.find(layer, feature_id)
+            except (UnavailableError, DeniedError):
+                if not self._relay.holders():
+                    raise
+        return await self._relay.find(layer, feature_id)
+
+    def _on_route_change(self, reachable: bool) -> None:
+        self._node.set_has_backend(reachable)
+        if not reachable:
+            # Theirs is probably gone too, and they had better find out before they are asked.
+            neighbours = self._node.chart.neighbours(self._node.id)
+            for peer in dict.fromkeys([*self._relay.holders()[:MAX_PEERS_TRIED], *neighbours]):
+                self._node.send(peer, RouteLost())
+
+    def _on_route_lost(self, sender: PeerId, _: RouteLost) -> None:
+        if self._breaker is not None:
+            self._breaker.doubt()
+
+    def _on_ask_feature(self, sender: PeerId, ask: AskFeature) -> None:
+        asked_at = self._clock()
+
+        async def feature() -> Answer:
+            if self._breaker is None:
+                raise _no_route()
+            found = await self._breaker.find(ask.layer, ask.feature_id)
+            return Answer(ask.id, (), [pack(found, asked_at)])
+
+        self._replier.start(sender, ask.id, (), feature)
+
+
+def _no_route() -> UnavailableError:
+    return UnavailableError("A peer has no route to the back-end; try again shortly.")
