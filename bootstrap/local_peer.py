@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeVar
 from urllib.parse import urlsplit
@@ -10,7 +11,7 @@ import msgspec
 
 from ..cache.errors import ParcelmeshError, RequestError, error_for_status
 from .settings import LOOPBACK, check_port, gateway_url
-from .state import Membership, Running, StateError, StateFolder, remembered_overlays
+from .state import Membership, Running, StateError, StateFolder, Token, remembered_overlays
 
 STATUS_SECONDS = 5.0
 MAX_REPLY_BYTES = 1 << 30
@@ -23,6 +24,10 @@ class _Identified(msgspec.Struct):
     id: str
 
 
+class _Housed(_Identified):
+    folder: str
+
+
 class _Failure(msgspec.Struct):
     description: str
 
@@ -30,19 +35,64 @@ class _Failure(msgspec.Struct):
 class Gateway:
     def __init__(self, url: str) -> None:
         self.url = url
+        self._token: str | None = None
 
     def get(self, target: str, kind: type[_Reply], timeout_seconds: float) -> _Reply:
         """The JSON at a path and query. A failure raises with the gateway's own sentence."""
         return self.exchange(target, kind, timeout_seconds)[0]
 
+    def post(self, target: str, body: object, kind: type[_Reply], timeout_seconds: float) -> _Reply:
+        return self.act("POST", target, body, kind, timeout_seconds)
+
+    def delete(self, target: str, kind: type[_Reply], timeout_seconds: float) -> _Reply:
+        return self.act("DELETE", target, None, kind, timeout_seconds)
+
+    def act(
+        self, method: str, target: str, body: object, kind: type[_Reply], timeout_seconds: float
+    ) -> _Reply:
+        """A request that needs the peer's token. A body that is not `None` goes as JSON."""
+        self._token = self._token or self._find_token()
+        headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
+        encoded = None if body is None else msgspec.json.encode(body)
+        return self._request(method, target, headers, encoded, kind, timeout_seconds)[0]
+
     def exchange(
-        self, target: str, kind: type[_Reply], timeout_seconds: float
+        self, target: str, kind: type[_Reply], timeout_seconds: float, cache_control: str = ""
     ) -> tuple[_Reply, http.client.HTTPMessage]:
         """As `get`, with the reply's headers."""
+        headers = {"Cache-Control": cache_control} if cache_control else {}
+        return self._request("GET", target, headers, None, kind, timeout_seconds)
+
+    def _find_token(self) -> str:
+        """The folder must name this gateway in turn, or any server could ask for any token."""
+        peer = self.get("/status", _Housed, STATUS_SECONDS)
+        folder = StateFolder(Path(peer.folder))
+        with contextlib.suppress(StateError):
+            running, saved = folder.read(Running), folder.read(Token)
+            if (
+                saved
+                and running
+                and (running.id, running.port) == (peer.id, urlsplit(self.url).port)
+            ):
+                return saved.token
+        raise StateError(
+            f"The token of the peer at {self.url} cannot be read from its state folder; "
+            "run this as the user who started that peer."
+        )
+
+    def _request(
+        self,
+        method: str,
+        target: str,
+        headers: Mapping[str, str],
+        content: bytes | None,
+        kind: type[_Reply],
+        timeout_seconds: float,
+    ) -> tuple[_Reply, http.client.HTTPMessage]:
         connection = http.client.HTTPConnection(urlsplit(self.url).netloc, timeout=timeout_seconds)
         try:
             with contextlib.closing(connection):
-                connection.request("GET", target)
+                connection.request(method, target, content, headers)
                 reply = connection.getresponse()
                 body = reply.read(MAX_REPLY_BYTES)
             if reply.status in TOO_LONG:

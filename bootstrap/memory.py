@@ -24,11 +24,13 @@ from .state import (
     Membership,
     StateError,
     StateFolder,
+    Token,
     default_folders,
     remembered_overlays,
 )
 
 SEED_BYTES = 32
+TOKEN_BYTES = 24
 MAX_REMEMBERED_ADDRESSES = 32
 REMEMBER_EVERY_SECONDS = 1.0
 
@@ -65,6 +67,16 @@ def identity_in(folder: StateFolder) -> Identity:
     if len(key.seed) != SEED_BYTES:
         raise folder.damaged(Key)
     return Identity.from_seed(key.seed)
+
+
+def token_in(folder: StateFolder) -> str:
+    """It lasts over restarts, so that a webhook can keep it."""
+    with contextlib.suppress(StateError):  # a damaged one must not keep the peer from starting
+        if (saved := folder.read(Token)) and saved.token:
+            return saved.token
+    token = secrets.token_hex(TOKEN_BYTES)
+    folder.write(Token(token))
+    return token
 
 
 def recall_overlay(folder: StateFolder) -> Overlay | None:

@@ -34,6 +34,13 @@ class Key(Record, frozen=True):
     seed: bytes
 
 
+class Token(Record, frozen=True):
+    """Whoever can read this may change the peer's state through its gateway."""
+
+    file = "token.json"
+    token: str
+
+
 class Membership(Record, frozen=True):
     file = "overlay.json"
     invite: str

@@ -1,13 +1,14 @@
 """The body of `/status`."""
 
 import dataclasses
+from pathlib import Path
 
 from ..cache.store import Store
 from ..overlay.node import Node
 from ..overlay.queries.shared import SharedCache
 
 
-def status_of(node: Node, store: Store, cache: SharedCache) -> dict[str, object]:
+def status_of(node: Node, store: Store, cache: SharedCache, folder: Path) -> dict[str, object]:
     chart, members = node.chart, node.members()
     peers = [
         {
@@ -24,6 +25,7 @@ def status_of(node: Node, store: Store, cache: SharedCache) -> dict[str, object]
     ]
     return {
         "id": node.id,
+        "folder": str(folder.absolute()),
         "overlay": node.charter.name,
         "topology": node.charter.topology,
         "backend": node.charter.source_url,

@@ -8,6 +8,7 @@ import random
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from typing import Any
 
 import trio
 from httpx2 import URL
@@ -20,6 +21,7 @@ from ..cache.sources.remote.credentials import Credentials, split_credentials
 from ..cache.sources.remote.pacing import Pace
 from ..cache.sources.remote.urls import parse_url, shown
 from ..cache.store import Store
+from ..gateway.actions import Action, with_actions
 from ..gateway.app import create_app
 from ..gateway.cors import parse_origin
 from ..gateway.server import open_gateway
@@ -209,7 +211,8 @@ class Wiring:
         self._stack.push_async_callback(node.leave)
         await arrival(node, link.scout)
         memory.remember_overlay(self.folder, overlay, settings)
-        url = await self._serve(node, cache)
+        actions: list[Action[Any]] = []
+        url = await self._serve(node, cache, actions)
 
         def living() -> set[PeerId]:
             return {member.id for member in node.members() if member.state != "dead"}
@@ -227,10 +230,11 @@ class Wiring:
         )
         return Peer(url, link.transport.addresses, overlay, filled, node, cache, route is not None)
 
-    async def _serve(self, node: Node, cache: SharedCache) -> str:
+    async def _serve(self, node: Node, cache: SharedCache, actions: list[Action[Any]]) -> str:
         host, chosen = self._settings.host, self._settings.port
-        status = functools.partial(status_of, node, self._store, cache)
+        status = functools.partial(status_of, node, self._store, cache, self.folder.path)
         app = create_app(cache, title=node.charter.name, status=status, cors_origins=self._origins)
+        app = with_actions(actions, memory.token_in(self.folder), app)
         listener = functools.partial(open_gateway, app, host)
         port = await listen_from(self._stack, listener, host, chosen, FIRST_GATEWAY_PORT)
         self.folder.write(Running(node.id, host, port))

@@ -16,6 +16,7 @@ from ..cache.errors import NotFoundError
 from ..cache.layers import Layer, layer_named
 from ..cache.source import Source
 from . import documents
+from .actions import routing_path
 from .cors import shared_with
 from .crs import CRS84
 from .delivery import delivered, entity_tag
@@ -75,8 +76,7 @@ def create_app(
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
-            # Routing on the undecoded path lets a layer's name or a feature's id hold a slash.
-            scope["path"] = scope["raw_path"].decode(errors="replace").rstrip("/") or "/"
+            scope["path"] = routing_path(scope)
             await router(scope, receive, send)
         elif scope["type"] == "websocket":
             await send({"type": "websocket.close"})
