@@ -49,7 +49,7 @@ def _make_private(folder: StateFolder) -> None:
 
 
 def _is_state_file(name: str) -> bool:
-    return name == LOCK_FILE or name.endswith(".json")
+    return name == LOCK_FILE or name.endswith(".json") or ".sqlite" in name
 
 
 def is_taken(host: str, port: int) -> bool:

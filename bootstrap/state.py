@@ -24,6 +24,13 @@ class StateError(ParcelmeshError):
     """A state folder cannot be used."""
 
 
+def newer_format(path: Path, found: int, known: int) -> StateError:
+    return StateError(
+        f"{path} has format {found}, and this parcelmesh reads {known}; "
+        "upgrade parcelmesh, or give --state another folder."
+    )
+
+
 class Record(msgspec.Struct, frozen=True, kw_only=True):
     file: ClassVar[str]
     version: int = FORMAT_VERSION
@@ -80,10 +87,7 @@ class StateFolder:
             data = decoded(path.read_bytes()).strip()
             version = msgspec.json.decode(data, type=Record).version
             if version != FORMAT_VERSION:
-                raise StateError(
-                    f"{path} has format {version}, and this parcelmesh reads {FORMAT_VERSION}; "
-                    "upgrade parcelmesh, or give --state another folder."
-                )
+                raise newer_format(path, version, FORMAT_VERSION)
             return msgspec.json.decode(data, type=kind)
         except FileNotFoundError:
             return None

@@ -48,6 +48,7 @@ from .settings import (
 )
 from .state import Membership, Running
 from .status import status_of
+from .storage.notebook import Notebook
 
 ADDRESS_CHECK_SECONDS = 5.0
 
@@ -106,6 +107,7 @@ class Link:
     mdns: Mdns | None
     remembered: list[Address]
     nursery: trio.Nursery
+    notebook: Notebook
 
 
 class Wiring:
@@ -163,6 +165,7 @@ class Wiring:
 
     async def open_link(self, invite: Invite, *, returning: bool) -> Link:
         stack, settings = self._stack, self._settings
+        notebook = Notebook(self.folder.path, invite.fingerprint)
         contexts, host = tls_contexts(invite, self._identity), settings.listen_host
         transport = await listen_from(
             stack,
@@ -179,7 +182,7 @@ class Wiring:
         scout = Scout(transport, self._identity.id, given, remembered)
         if mdns:
             nursery.start_soon(scout.watch, mdns.sightings(), invite.fingerprint)
-        return Link(transport, scout, mdns, remembered, nursery)
+        return Link(transport, scout, mdns, remembered, nursery, notebook)
 
     async def run(
         self,
@@ -221,6 +224,7 @@ class Wiring:
             others = (m for m in node.members() if m.state != "dead" and m.id != node.id)
             return [address for member in others for address in member.addresses]
 
+        nursery.start_soon(link.notebook.keep_saved)
         nursery.start_soon(link.scout.keep_meeting, living, node.meet)
         nursery.start_soon(memory.keep_addresses, self.folder, link.remembered, addresses_of_others)
         if link.mdns:
