@@ -38,6 +38,7 @@ async def start(
     layers: Mapping[str, str] | None = None,
     rate: str | float | None = None,
     concurrency: int | None = None,
+    whole_parcels: bool = False,
     reading: Mapping[str, str | bool | Sequence[str]] | None = None,
     **options: Unpack[Options],
 ) -> AsyncGenerator[Peer]:
@@ -48,6 +49,7 @@ async def start(
         layers=[f"{name}={selector}" for name, selector in (layers or {}).items()],
         rate=rate,
         concurrency=concurrency,
+        whole_parcels=whole_parcels,
         files=file_options_from(reading or {}),
     )
     declarations = Declarations(listed(types), listed(subtypes), listed(time))

@@ -27,6 +27,7 @@ class Proposal:
     """For Overpass, each NAME=SELECTOR."""
     rate: str | float | None = None
     concurrency: int | None = None
+    whole_parcels: bool = False
     files: FileOptions = field(default_factory=FileOptions)
 
     def checked_source(self, source: str) -> str:
@@ -71,7 +72,7 @@ class Proposal:
             )
         if concurrency not in range(1, MAX_CONCURRENCY + 1):
             raise RequestError(f"--concurrency is out of range; give 1 to {MAX_CONCURRENCY}.")
-        return Pace(rate, int(concurrency))
+        return Pace(rate, int(concurrency), usual.whole_parcels or self.whole_parcels)
 
 
 def is_same_source(remembered: str | None, source: str) -> bool:

@@ -31,6 +31,10 @@ def server(metavar: str, description: str) -> Any:
     return Option(metavar=metavar, help=description, rich_help_panel=_SERVER)
 
 
+def server_switch(name: str, description: str) -> Any:
+    return Option(name, help=description, rich_help_panel=_SERVER)
+
+
 def _reading(metavar: str, description: str, *names: str) -> Any:
     panel = "Reading files, where they are ambiguous"
     return Option(*names, metavar=metavar, help=description, rich_help_panel=panel)

@@ -82,6 +82,9 @@ def start(
     concurrency: Annotated[
         int | None, flags.server("N", "Requests at once, from all peers. Default: 4; Overpass 1.")
     ] = None,
+    whole_parcels: Annotated[
+        bool, flags.server_switch("--whole-parcels", "Filter here: more features, fewer requests.")
+    ] = False,
     encoding: flags.Encoding = None,
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
@@ -111,6 +114,7 @@ def start(
         layers=layer or (),
         rate=rate,
         concurrency=concurrency,
+        whole_parcels=whole_parcels,
         files=files,
     )
     serve(start_overlay(source, chosen, proposal, declarations), until_eof=until_eof)

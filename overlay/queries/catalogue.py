@@ -67,6 +67,8 @@ class Catalogue:
         schema = await self._own_schema(layer)
         if self._clock() - self._schemas[layer][1] > self._max_count_age:
             schema = replace(schema, count=None)  # It must be as young as the features.
+        if self._node.charter.pace.whole_parcels:
+            schema = replace(schema, filterable=(), matches_patterns=False, projects=False)
         return as_declared(schema, layer, self._node.charter.declared)
 
     async def _own_layers(self) -> Mapping[str, Layer]:

@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 import shapely
 import trio
+from msgspec.structs import replace
 
 from parcelmesh.cache import caching, paging, parcels
 from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.descriptions import EVERYTHING
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
+from parcelmesh.cache.sources.remote.pacing import Pace
 from support.metres import true_metres
 from support.peers import team_of
 from support.semantics import KINDS, PLAIN, SELECTING, WITH_TYPES, random_filter, town
@@ -103,3 +106,13 @@ async def test_one_peer_amends_what_another_asked_for(topology, local_copies, au
         page = await read_page(third, inner)
         assert len(page.features)
         assert not page.used_backend
+
+
+async def test_an_overlay_of_whole_parcels_leaves_no_filter_to_the_back_end(autojump_clock):
+    service = MemoryService(town(0, 100), schema=SELECTING)
+    async with team_of(1, service) as team:
+        [node] = team.mesh.nodes
+        node.charter = replace(node.charter, pace=Pace(whole_parcels=True))
+        for text in ("levels < 3", "kind = 'shop'"):
+            assert await read_ids(team.peers[0], Query(LAYER, (TOWN,), filter=text))
+        assert service.descriptions == [EVERYTHING]

@@ -25,6 +25,8 @@ class Pace(msgspec.Struct, frozen=True):
     rate: Annotated[float, msgspec.Meta(ge=MIN_RATE)] | None = None
     """Requests a second, evenly spaced."""
     concurrency: Annotated[int, msgspec.Meta(ge=1, le=MAX_CONCURRENCY)] = DEFAULT_CONCURRENCY
+    whole_parcels: bool = False
+    """Leave no filter to the server, since each new one would be another request."""
 
     @property
     def interval(self) -> float:
