@@ -105,7 +105,11 @@ def _read_layer(path: Path, location: str, layer: str, options: FileOptions) -> 
     if _is_shapefile(path):
         shapefile.refuse_lost_shapes(path, fids[~wkb.astype(bool)].tolist())
     geometries = shapely.from_wkb(wkb, on_invalid="fix")
-    for row in np.flatnonzero(shapely.is_missing(geometries) & wkb.astype(bool))[:1].tolist():
+    is_missing, is_stored = shapely.is_missing(geometries), wkb.astype(bool)
+    if path.suffix.lower() == ".gpkg" and not is_stored.all():
+        # GDAL gives a damaged geometry as none, but SQLite knows that something is there.
+        is_stored = np.isin(fids, _not_null(location, layer, info["geometry_name"], [])[0])
+    for row in np.flatnonzero(is_missing & is_stored)[:1].tolist():
         raise RequestError(
             f"the geometry of {place_of(row)} cannot be read; repair it, as "
             "`ogr2ogr -makevalid` does."
@@ -151,14 +155,22 @@ def _may_be_rounded(array: NDArray[Any]) -> bool:
 
 def _large_integers(location: str, layer: str, column: str, ids: list[int]) -> list[int | None]:
     """Read a column again without its nulls, so that it never passes through floats."""
+    fids, (values,) = _not_null(location, layer, column, [column])
+    by_id: dict[int, int] = dict(zip(fids.tolist(), values.tolist(), strict=True))
+    return [by_id.get(fid) for fid in ids]
+
+
+def _not_null(
+    location: str, layer: str, column: str, wanted: list[str]
+) -> tuple[NDArray[np.int64], list[NDArray[Any]]]:
+    """The ids, and the wanted columns, of the rows that have a value in `column`."""
     quoted = column.replace('"', '""')
-    _, fids, _, (values,) = _ogr.raw.read(
+    _, fids, _, arrays = _ogr.raw.read(
         location,
         layer=layer,
-        columns=[column],
+        columns=wanted,
         where=f'"{quoted}" IS NOT NULL',
         read_geometry=False,
         return_fids=True,
     )
-    by_id: dict[int, int] = dict(zip(fids.tolist(), values.tolist(), strict=True))
-    return [by_id.get(fid) for fid in ids]
+    return fids, arrays

@@ -1,9 +1,11 @@
 import gzip
 import json
 import math
+import sqlite3
 import subprocess
 import sys
 import zipfile
+from contextlib import closing
 
 import numpy as np
 import pyogrio.raw
@@ -320,3 +322,14 @@ async def test_a_format_declares_its_empty_columns_and_names_its_geometry(tmp_pa
     write(tmp_path / "a.gpkg", [shapely.Point(0, 0), shapely.box(0, 0, 1, 1)], columns)
     kinds = {"x": "number", "day": "date", "at": "timestamp"}
     assert await read_files([tmp_path / "a.gpkg"]).schema("a") == Schema(kinds, "geom", count=2)
+
+
+@pytest.mark.parametrize("blob", [b"", b"nonsense", b"GP\0\1\0\0\0\0\1\3\0\0\0\xff\xff\0\0"])
+async def test_a_damaged_geometry_in_a_geopackage_is_told_from_none(tmp_path, blob):
+    shapes = [None, shapely.Polygon(), shapely.box(0, 0, 1, 1)]
+    path = write(tmp_path / "places.gpkg", shapes, layer_options={"SPATIAL_INDEX": "NO"})
+    assert len(await read(path)) == 3
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("UPDATE places SET geom = ? WHERE fid = 3", [blob])
+    with pytest.raises(RequestError, match="geometry of feature 3 "):
+        read_files([path])
