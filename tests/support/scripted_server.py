@@ -58,6 +58,7 @@ class CutOff(httpx2.AsyncByteStream):
 
 FAILURES = {
     "500": lambda: httpx2.Response(500, json={"detail": "Out of memory"}),
+    "502": lambda: httpx2.Response(502),
     "504": lambda: httpx2.Response(504),
     "HTML": lambda: httpx2.Response(200, html="<html>Something went wrong</html>"),
     "an error under 200": lambda: httpx2.Response(200, json={"error": "Out of memory"}),
@@ -97,6 +98,8 @@ class ScriptedServer:
     """Every so many requests for items, it answers 429 or 504."""
     unplaced_match_every_box: bool = False
     box_decimals: int = 12
+    box_slack: float = 0.0
+    """The share of its longer side that it adds all round a box, as projecting one does."""
     queryables: dict | None = None
     returnables: dict | None = None
     filters: str = "not offered"  # or "honoured", "ignored", "refused", "in any case", "uncounted"
@@ -256,6 +259,9 @@ class ScriptedServer:
         matching = list(self.features)
         if bbox is not None:
             box = shapely.box(*(round(float(x), self.box_decimals) for x in bbox.split(",")))
+            west, south, east, north = box.bounds
+            slack = self.box_slack * max(east - west, north - south)
+            box = shapely.box(west - slack, south - slack, east + slack, north + slack)
             shapes = shapely.envelope(self._shapes) if self.matches == "envelopes" else self._shapes
             test = shapely.covered_by if self.matches == "contained" else shapely.intersects
             hits = test(shapes, box) if matching else []

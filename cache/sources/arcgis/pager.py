@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import msgspec
-import numpy as np
 import trio
 from httpx2 import URL
 
 from ...boxes import Box
 from ...errors import BackendError
-from ...features import Features, key_of
+from ...features import Features
 from ...geojson import features_from
 from ..remote.paging import UNSELECTED, HeavyError, NoOffsetError, Page, Selection
 from ..remote.urls import shown
@@ -95,8 +94,7 @@ class QueryPager:
         else:
             return Features.empty()
         records = await self._records(self._question(None, [test]), UNSELECTED)
-        found = await trio.to_thread.run_sync(features_from, records.encoded)
-        return found.where(found.keys == np.uint64(key_of(feature_id)))
+        return await trio.to_thread.run_sync(features_from, records.encoded)
 
     async def _slice(
         self, question: Parameters, size: int, offset: int, selection: Selection, is_sample: bool

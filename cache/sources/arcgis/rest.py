@@ -10,12 +10,12 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ...errors import BackendError
-from ...geojson import without_non_numbers
+from ...errors import BackendError, DeniedError
+from ..remote.decoding import decoded_json
 from ..remote.pacing import MAX_HOLD_SECONDS
 from ..remote.paging import HeavyError
 from ..remote.urls import shown, with_parameters
-from ..remote.web import MAX_ATTEMPTS, DeniedError, RefusedError, Site
+from ..remote.web import MAX_ATTEMPTS, RefusedError, Site
 
 MAX_QUERY_BYTES = 1500
 """Longer questions are posted: IIS refuses over 2,048 bytes, and a token needs room too."""
@@ -104,10 +104,6 @@ def garbled(url: URL) -> GarbledError:
 
 def _decoded(url: URL, body: bytes, kind: type[D]) -> D:
     try:
-        text = body.decode("utf-8-sig").encode()
-        try:
-            return msgspec.json.decode(text, type=kind)
-        except msgspec.DecodeError:
-            return msgspec.json.decode(without_non_numbers(text), type=kind)
+        return decoded_json(body, kind)
     except (ValueError, RecursionError) as error:
         raise garbled(url) from error

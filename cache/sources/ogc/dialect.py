@@ -5,20 +5,21 @@ from typing import Any, TypeVar
 from urllib.parse import urlencode
 
 import msgspec
-import numpy as np
 import trio
 from httpx2 import URL
 
 from ...boxes import Box
 from ...errors import BackendError
-from ...features import Features, key_of
+from ...features import Features
 from ...filters.writing import write_text
-from ...geojson import features_from, without_non_numbers
+from ...geojson import features_from
 from ...schema import Schema
 from ..kinds import Survey
+from ..remote.decoding import decoded_json
 from ..remote.dialect import Offered
 from ..remote.paging import UNSELECTED, HeavyError, Page, Selection
-from ..remote.web import RefusedError, Reply, Site, shown, with_parameters
+from ..remote.urls import shown, with_parameters
+from ..remote.web import RefusedError, Reply, Site
 from .discovery import GEOJSON, JSON, Collection, Link, below, discover, href_of
 from .schema import Offer, read_columns, read_offers, schema_from
 
@@ -147,8 +148,7 @@ class _ItemsPager:
             if error.code in _NO_SUCH_FEATURE:
                 return Features.empty()
             raise
-        found = await trio.to_thread.run_sync(self._feature_in, reply)
-        return found.where(found.keys == np.uint64(key_of(feature_id)))
+        return await trio.to_thread.run_sync(self._feature_in, reply)
 
     def _url_of(self, box: Box | None, limit: int, offset: int, selection: Selection) -> URL:
         parameters: dict[str, str | int] = {"limit": limit, **_parameters_of(selection)}
@@ -188,11 +188,7 @@ class _ItemsPager:
 
     def _decoded(self, reply: Reply, kind: type[T]) -> T:
         try:
-            text = reply.body.decode("utf-8-sig").encode()  # Raw members go unchecked otherwise.
-            try:
-                return msgspec.json.decode(text, type=kind)
-            except msgspec.DecodeError:
-                return msgspec.json.decode(without_non_numbers(text), type=kind)
+            return decoded_json(reply.body, kind)
         except (ValueError, RecursionError) as error:
             raise self._not_features(reply) from error
 

@@ -13,7 +13,8 @@ from ...boxes import WORLD, Box
 from ...errors import BackendError
 from ...layers import Layer
 from ..remote.dialect import OtherDialectError
-from ..remote.web import Site, shown
+from ..remote.urls import shown
+from ..remote.web import Site
 
 JSON = "application/json"
 GEOJSON = "application/geo+json"

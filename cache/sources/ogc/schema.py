@@ -8,9 +8,10 @@ import msgspec
 import trio
 from httpx2 import URL
 
+from ...errors import DeniedError
 from ...schema import Kind, Schema
 from ..kinds import Survey
-from ..remote.web import DeniedError, RefusedError, Site
+from ..remote.web import RefusedError, Site
 from .discovery import JSON, Link, below, href_of
 
 SCHEMA_JSON = "application/schema+json"

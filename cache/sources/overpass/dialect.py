@@ -34,6 +34,10 @@ _HEAVY = re.compile(r"timed out|out of memory", re.IGNORECASE)
 _ERROR_IN_PAGE = re.compile(r">Error</strong>:([^<]*)")
 
 
+class _ExhaustedError(HeavyError):
+    """The server says that it ran out of time or memory."""
+
+
 class _Answer(msgspec.Struct):
     elements: list[Element]
     remark: str | None = None
@@ -114,7 +118,7 @@ class _ElementPager:
     async def _sample(self, limit: int) -> Page:
         """From ever more ground, so that only a scarce tag is sought on the whole planet."""
         found: list[bytes] = []
-        with suppress(HeavyError):
+        with suppress(_ExhaustedError):
             if self._cities is None:
                 cities = await self._features(queries.SOME_CITIES)
                 self._cities = [(x, y) for x, y in cities.anchors.tolist()]
@@ -148,14 +152,14 @@ class _ElementPager:
         try:
             answer = msgspec.json.decode(body, type=_Answer)
         except (ValueError, RecursionError) as error:
-            raise BackendError(
+            raise HeavyError(
                 f"{shown(self._site.home)} sent something other than a complete Overpass answer"
                 f"{self._error_in(body)}; check the address, or try again later."
             ) from error
         if answer.remark:
             cause = f"Overpass did not finish its answer{self._site.quoted(answer.remark)}"
             if _HEAVY.search(answer.remark):
-                raise HeavyError(f"{cause}; ask for a smaller box, or try again later.")
+                raise _ExhaustedError(f"{cause}; ask for a smaller box, or try again later.")
             raise BackendError(f"{cause}; try again later, or use another server.")
         return [feature_of(element) for element in answer.elements]
 

@@ -47,7 +47,9 @@ class CheckedLayer:
         limits = self._replies.limits
         total = await limits.total(self._replies.sample or await self.fetch_lead(SAMPLE_FEATURES))
         boxes_match_all = total is not None and total == await limits.count(WORLD)
-        features = await self.fetch(NOWHERE if boxes_match_all else None, None)
+        fetch = Fetch(self._replies, None, UNSELECTED, None)
+        with self._deadline():
+            features = await (fetch.cover(NOWHERE) if boxes_match_all else fetch.hollow_layer())
         return features.where(~points_inside(features.anchors, [WORLD]))
 
     async def fetch_lead(self, count: int) -> Features:
@@ -69,12 +71,12 @@ class CheckedLayer:
             # The server has never heard of this id, but the id says where to look.
             place = place_in(feature_id)
             near = await (self.fetch_unplaced() if place is None else self.fetch(place, None))
-            found = near.where(near.keys == np.uint64(key_of(feature_id)))
+            found = _named(near, feature_id)
             if len(found) or not self.keeps_ids:
                 return found
         if self._replies.identities.renumbers:
             return Features.empty()
-        return await self._pager.find(feature_id)
+        return _named(await self._pager.find(feature_id), feature_id)
 
     async def _first_features(self, count: int) -> Features:
         page, lead, _ = await self._replies.page(None, count)
@@ -93,3 +95,7 @@ class CheckedLayer:
             f"The back-end did not deliver {self._name!r} in {FETCH_SECONDS:g} seconds; "
             "ask for a smaller box, or try again later."
         )
+
+
+def _named(features: Features, feature_id: str) -> Features:
+    return features.where(features.keys == np.uint64(key_of(feature_id)))

@@ -17,7 +17,8 @@ _SECRET_NAME = re.compile(
     r"|(.*(api|app|auth|access|subscription|licen[cs]e|user|[-_.]))?key"
     r"|auth|authorization|jwt|sig|pwd?|pass|tk|ticket|user(name)?|app[-_]?(id|code)"
 )
-_AND = r"&amp;|&|\\u0026"
+_PUNCTUATIONS = ((r"\?", r"&amp;|&|\\u0026", r"=|\\u003[dD]"), ("%3[fF]", "%26", "%3[dD]"))
+"""What opens, parts and assigns in a query: of a link, and of a link inside another's query."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,10 +61,12 @@ class Credentials:
             if max(re.split(r"[^A-Za-z0-9]", secret), key=len).encode() not in body:
                 continue
             own = [re.escape(name_of(pair)) for pair in self.pairs if value_of(pair) == secret]
-            names = [*own, r"[\w.$%-]{1,64}"] if len(secret) >= MIN_TELLING_CHARACTERS else own
-            if names:
-                pair = rf"(?i:{'|'.join(names)})(?:=|\\u003[dD]){_however_written(secret)}"
-                pattern = rf"(\?|{_AND}){pair}(?:({_AND})|(?![\w%.~+-]))"
+            names = (
+                [*own, r"(?:[\w.$-]|%24){1,64}"] if len(secret) >= MIN_TELLING_CHARACTERS else own
+            )
+            for opens, parts, assigns in _PUNCTUATIONS if names else ():
+                pair = rf"(?i:{'|'.join(names)})(?:{assigns}){_however_written(secret)}"
+                pattern = rf"({opens}|{parts}){pair}(?:({parts})|(?![\w%.~+-]))"
                 body = re.sub(pattern.encode(), lambda found: found[1] if found[2] else b"", body)
         return body
 
@@ -90,12 +93,12 @@ def split_credentials(url: URL) -> tuple[URL, Credentials]:
 
 
 def _however_written(secret: str) -> str:
-    """A pattern for the text as it is, percent-encoded, or escaped in JSON."""
+    """A pattern for the text as it is, percent-encoded once or twice, or escaped in JSON."""
 
     def spellings(character: str) -> str:
         if character.isascii() and character.isalnum():
             return character
-        percent = "".join(f"%{byte:02x}" for byte in character.encode())
+        percent = "".join(f"%(?:25)?{byte:02x}" for byte in character.encode())
         # A plus in a URL reads as a space, though its writer may have meant a plus.
         plus = r"|\+|%2b" if character == " " else ""
         return rf"(?i:{percent}|\\u{ord(character):04x}|\\?{re.escape(character)}{plus})"

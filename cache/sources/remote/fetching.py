@@ -24,6 +24,7 @@ from ...errors import BackendError
 from ...features import Features
 from .gleaning import Gleaning, orders_for
 from .halving import even_halves, halves_apart, meeting_spot, padded, spot_at
+from .hollowing import hollowed
 from .lightening import DEAD_ENDS, PAGE_FEATURES, is_heavy
 from .paging import NoOffsetError, Page, Selection, Tally
 from .replies import Replies
@@ -47,6 +48,10 @@ class UnprovenError(BackendError):
     """The server's pages cannot be shown to be a complete answer."""
 
 
+class _HollowError(Exception):
+    """Gleaning needs the features as they came."""
+
+
 class Fetch:
     def __init__(
         self, replies: Replies, most: int | None, selection: Selection, vet: Vet | None
@@ -60,6 +65,7 @@ class Fetch:
         self._pages = 0
         self._bytes = 0
         self._heavy_boxes = 0
+        self._hollows = False
 
     async def cover(self, whole: Box, *, any_will_do: bool = False) -> Features:
         found = Features.empty()
@@ -87,7 +93,8 @@ class Fetch:
                 pending += halves
             else:
                 found = self._merged(found, await self._glean(box, tally, tally.features))
-        if len(found) < promised:
+        # Widened halves need not cover their widened whole, but each was proven by itself.
+        if len(found) < promised and not self._limits.widens_boxes:
             raise self._unproven(len(found), promised)
         return found
 
@@ -117,6 +124,14 @@ class Fetch:
         if is_counted or _has_unplaced(in_boxes) or (has_ended and len(found) == tally.rows):
             return found
         return await self._glean(None, tally, found)
+
+    async def hollow_layer(self) -> Features:
+        """The whole layer, of which only the features that lie in no box are fit to be served."""
+        self._hollows = True
+        with suppress(_HollowError):
+            return await self.whole_layer()
+        self._hollows = False
+        return await self.whole_layer()
 
     async def cover_instead(self, error: BackendError, *, any_will_do: bool = False) -> Features:
         """The world in boxes, if that may succeed where a request without a box has failed."""
@@ -185,6 +200,8 @@ class Fetch:
         is_alone = len(set(known.keys.tolist())) == first.first_length == 1 < first.limit
         if is_alone and not first.more and first.matched in (None, 1):
             return known.take(np.arange(1))
+        if self._hollows:
+            raise _HollowError
         total = first.matched if self._limits.trusts(first.matched) else None
         gleaning = Gleaning(self._replies.identities, known, total)
         orders = [*await trio.to_thread.run_sync(orders_for, first.pages[0].encoded), ()]
@@ -283,6 +300,8 @@ class Fetch:
         )
         if self._vet and page.encoded:
             await trio.to_thread.run_sync(self._vet, page, features)
+        if self._hollows:
+            features = await trio.to_thread.run_sync(hollowed, features)
         tally.add(page, features)
         self._pages += 1
         self._bytes += int(features.sizes.sum())

@@ -3,7 +3,6 @@
 from contextlib import suppress
 from http import HTTPStatus
 
-import httpx2
 import trio
 
 from ...boxes import Box
@@ -29,11 +28,7 @@ def is_heavy(error: BackendError) -> bool:
     """Whether asking for less might help. It would not with a server that says to slow down."""
     if isinstance(error, RefusedError):
         return error.code in _HEAVY_STATUSES
-    last_attempt = error.__context__
-    is_cut_off = last_attempt and isinstance(
-        last_attempt.__cause__, httpx2.ReadError | httpx2.RemoteProtocolError | httpx2.DecodingError
-    )
-    return isinstance(error, HeavyError | BackendTimeoutError) or bool(is_cut_off)
+    return isinstance(error, HeavyError | BackendTimeoutError)
 
 
 DEAD_ENDS = (RefusedError, NoOffsetError, HeavyError, BackendTimeoutError)

@@ -17,6 +17,8 @@ from .paging import Page, Pager, Tally
 NOWHERE = Box(-179.0, -89.0, -179.0, -89.0)
 """A spot in Antarctica, to see what a server returns for every box."""
 FAR_OFFSET = 2**30
+MAX_FRUITLESS_COUNTS = 3
+"""From a server that has never given one. Some count only small boxes, or only below a cap."""
 
 
 class Limits:
@@ -29,13 +31,16 @@ class Limits:
         self._highest_count = 0
         self._counts_answers = False
         """Its counts are not merely the lengths of its pages."""
-        self._counts_apart = True
+        self._counts_apart = False
+        self._fruitless_counts = 0
         self._layer_count: int | None = None
         self._checked_count = 0
         self._true_total: int | None = None
         self._pages_past_count = False
         self.always_hints: bool | None = None
         """It hints at more even where there is nothing."""
+        self.widens_boxes = False
+        """It answers for more ground than it is asked about, as when it projects a box."""
         self.pages_soundly = True
         self.seams_hold: bool | None = None
         """Each page starts where the one before ended."""
@@ -43,6 +48,7 @@ class Limits:
     def note(self, page: Page, *, of_layer: bool = False) -> None:
         """`of_layer`: it is the first page of the whole layer, unfiltered."""
         length = len(page.encoded)
+        self.widens_boxes |= page.widened
         self.longest_page = max(self.longest_page, length)
         if page.matched is None:
             self._counts_answers |= page.more
@@ -71,11 +77,12 @@ class Limits:
 
     async def count(self, box: Box | None) -> int | None:
         """By a request of its own."""
-        if not self._counts_apart:
+        if not self._counts_apart and self._fruitless_counts >= MAX_FRUITLESS_COUNTS:
             return None
         with suppress(*DEAD_ENDS):
             count = await self._pager.count(box)
-            self._counts_apart = count is not None
+            self._fruitless_counts += count is None
+            self._counts_apart |= count is not None
             self._counts_answers |= count is not None
             self._highest_count = max(self._highest_count, count or 0)
             return count

@@ -45,6 +45,8 @@ class Page:
     """The protocol itself guarantees that the answer ends with this page and lacks nothing."""
     keyed: bool = False
     """The protocol itself guarantees lasting ids, and every feature that touches the box."""
+    widened: bool = False
+    """The server had to be asked about more ground than the box."""
 
 
 class Pager(Protocol):
@@ -74,7 +76,7 @@ class Pager(Protocol):
         ...
 
     async def find(self, feature_id: str) -> Features:
-        """The feature with this id, or none."""
+        """What the server gives for this id: that feature, none, or others."""
         ...
 
 

@@ -8,7 +8,7 @@ import trio
 
 from ...boxes import WORLD, Box
 from ...errors import BackendError
-from ...features import Features, points_inside
+from ...features import Features, envelopes_meet, points_inside
 from ...geojson import features_from
 from .columns import SeenColumns
 from .halving import padded, spot_at
@@ -54,6 +54,9 @@ class Replies:
         if not page.keyed:
             await self._get_acquainted(page, of_layer=of_layer)
         features = await trio.to_thread.run_sync(self._index, page)
+        if box is not None:
+            elsewhere = features.envelopes[~envelopes_meet(features.envelopes, [padded(box)])]
+            self.limits.widens_boxes |= bool(envelopes_meet(elsewhere, [WORLD]).any())
         if not page.keyed:
             await self._probe_rim(features)
             self._refuse_if_rim_omitted(box)

@@ -15,16 +15,8 @@ from httpx2 import URL
 from ...errors import BackendError, BackendTimeoutError, DeniedError, UnavailableError
 from .credentials import NO_CREDENTIALS, Credentials, split_credentials
 from .pacing import LocalPacer, Pace, Pacer, retry_after
-from .urls import name_of, pairs_of, shown, stays_on, value_of, with_defaults, with_parameters
-
-__all__ = [
-    "DeniedError",
-    "RefusedError",
-    "Reply",
-    "Site",
-    "shown",
-    "with_parameters",
-]
+from .paging import HeavyError
+from .urls import name_of, pairs_of, shown, stays_on, value_of, with_defaults
 
 CONNECT_SECONDS = 5.0
 REQUEST_SECONDS = 60.0
@@ -37,7 +29,12 @@ MAX_BODY_BYTES = 128 * 2**20
 MAX_WAITING_REQUESTS = 1024
 MAX_QUOTED_CHARACTERS = 200
 MAX_SEARCHED_CHARACTERS = 64 << 10
-PASSING_STATUSES = (429, 502, 503, 504)
+PASSING_STATUSES: Mapping[int, type[BackendError]] = {
+    429: BackendError,
+    502: HeavyError,  # A proxy's word for a server that died while it made the reply.
+    503: BackendError,
+    504: BackendTimeoutError,
+}
 
 Form = Mapping[str, str | int]
 
@@ -206,7 +203,7 @@ class Site:
             raise self._unreachable(error) from error
         except (httpx2.RequestError, httpx2.InvalidURL) as error:
             message = f"The reply from {shown(url)} was cut off or garbled; try again later."
-            raise _PassingError(BackendError(message)) from error
+            raise _PassingError(HeavyError(message)) from error
 
     def _heed(self, response: httpx2.Response, back_off_seconds: float) -> None:
         """Within the turn, so that the next request in line cannot slip out first."""
@@ -231,8 +228,7 @@ class Site:
         code = response.status_code
         cause = f"{shown(url)} answered with status {code}{self.complaint_in(body)}"
         if code in PASSING_STATUSES:
-            kind = BackendTimeoutError if code == HTTPStatus.GATEWAY_TIMEOUT else BackendError
-            return _PassingError(kind(f"{cause}; try again later."))
+            return _PassingError(PASSING_STATUSES[code](f"{cause}; try again later."))
         if code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
             if self._credentials:
                 return DeniedError(f"{cause}; check the key or password.")

@@ -11,6 +11,10 @@ CHUNK_BYTES = 2**16
 """The parser holds the interpreter's lock for one chunk at a time."""
 
 
+class BrokenDocumentError(ValueError):
+    """Part of a document, or a web page: what a server sends when it gives up."""
+
+
 def parse_xml(body: bytes) -> Element:
     """Raises `ValueError` for anything but one whole document without a DTD. Blocks."""
     if body.count(b"<") > MAX_TAGS:
@@ -30,13 +34,13 @@ def parse_xml(body: bytes) -> Element:
             parser.Parse(body[start : start + CHUNK_BYTES], False)
         parser.Parse(b"", True)
     except (expat.ExpatError, LookupError) as error:
-        raise ValueError(f"broken XML: {error}") from error
+        raise BrokenDocumentError(f"broken XML: {error}") from error
     return builder.close()
 
 
 def _refuse_doctype(*_: object) -> None:
     # Only a DTD can define entities or name a file to fetch.
-    raise ValueError("a web page, or XML with a DTD")
+    raise BrokenDocumentError("a web page, or XML with a DTD")
 
 
 def name_of(element: Element) -> str:

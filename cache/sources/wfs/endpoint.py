@@ -9,8 +9,10 @@ from xml.etree.ElementTree import Element
 import trio
 
 from ...errors import BackendError
-from ..remote.web import RefusedError, Site, shown, with_parameters
-from .documents import descendants, parse_xml
+from ..remote.paging import HeavyError
+from ..remote.urls import shown, with_parameters
+from ..remote.web import RefusedError, Site
+from .documents import BrokenDocumentError, descendants, parse_xml
 
 MAX_REPORT_BYTES = 2**16
 """How much of a broken reply's end is searched for a report."""
@@ -34,6 +36,10 @@ T = TypeVar("T")
 
 class UnreadableError(BackendError):
     """The reply is not the document that was asked for."""
+
+
+class _GivenUpError(UnreadableError, HeavyError):
+    """A shorter one may be."""
 
 
 class _Reported(Exception):
@@ -77,7 +83,8 @@ class Endpoint:
         except (ValueError, OverflowError, RecursionError) as error:
             if report := _report_ending(reply.body):
                 raise self._refusal(report, HTTPStatus.OK) from error
-            raise UnreadableError(
+            kind = _GivenUpError if isinstance(error, BrokenDocumentError) else UnreadableError
+            raise kind(
                 f"{self.name} gave an unusable reply to {request}{self._site.quoted(str(error))}; "
                 "try again later, or tell its publisher."
             ) from error

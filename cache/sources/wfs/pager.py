@@ -7,12 +7,11 @@ from http import HTTPStatus
 from urllib.parse import urlencode
 
 import msgspec
-import numpy as np
 import trio
 
 from ...boxes import Box
 from ...errors import BackendError
-from ...features import Features, key_of
+from ...features import Features
 from ...geojson import features_from
 from ..remote.paging import UNSELECTED, NoOffsetError, Page, Selection
 from ..remote.web import RefusedError
@@ -72,15 +71,12 @@ class WfsPager:
         if matched is None and not offset and length >= max(1, self._longest_page):
             matched = await self._recount(queries, matching, length)
         self._longest_page = max(self._longest_page, length)
+        widened = queries.system.is_converted
         if matched is None or matched == cap:  # Servers cap their counts along with their pages.
-            return Page(page.encoded, None, page.more or length >= limit)
+            return Page(page.encoded, None, page.more or length >= limit, widened=widened)
         more = page.more or offset + length < matched
         self._highest_count = max(self._highest_count, matched)
-        if box and queries.system.is_converted and not offset:
-            # The bounds hold more than the box, so its halves could never make up this count.
-            is_all = not more and matched < self._highest_count
-            return Page(page.encoded, matched if is_all else None, more)
-        return Page(page.encoded, matched, more)
+        return Page(page.encoded, matched, more, widened=widened)
 
     def can_send(self, selection: Selection) -> bool:
         names, test = [*(selection.columns or ()), *selection.order], selection.filter
@@ -118,8 +114,7 @@ class WfsPager:
             if error.code in _NO_SUCH_FEATURE:
                 return Features.empty()
             raise
-        found = await trio.to_thread.run_sync(features_from, page.encoded)
-        return found.where(found.keys == np.uint64(key_of(feature_id)))
+        return await trio.to_thread.run_sync(features_from, page.encoded)
 
     async def _learn(self) -> tuple[Queries, Manner]:
         async with self._learning:

@@ -9,10 +9,10 @@ from xml.etree.ElementTree import Element
 
 import msgspec
 
-from ...geojson import without_non_numbers
 from ...schema import Kind
+from ..remote.decoding import decoded_json
 from .columns import Columns
-from .documents import attribute, children, name_of
+from .documents import BrokenDocumentError, attribute, children, name_of
 from .endpoint import document_in
 from .gml import Geometry, geometry_of, is_geometry, is_gml
 
@@ -51,11 +51,10 @@ def hits_in(body: bytes) -> int | None:
 
 
 def rows_in_geojson(body: bytes) -> Rows:
-    text = body.decode("utf-8-sig").encode()
     try:
-        collection = msgspec.json.decode(text, type=_Collection)
-    except msgspec.DecodeError:
-        collection = msgspec.json.decode(without_non_numbers(text), type=_Collection)
+        collection = decoded_json(body, _Collection)
+    except ValueError as error:
+        raise BrokenDocumentError(error) from error
     _check_length(collection.features, _count(collection.number_returned))
     matched = _count(collection.number_matched)
     total = _count(collection.total_features)
@@ -81,7 +80,7 @@ def rows_in_gml(body: bytes, columns: Columns) -> Rows:
 def _collection_in(body: bytes) -> Element:
     root = document_in(body)
     if name_of(root) != "FeatureCollection":
-        raise ValueError(f"{name_of(root)} instead of a feature collection")
+        raise BrokenDocumentError(f"{name_of(root)} instead of a feature collection")
     return root
 
 
@@ -99,7 +98,7 @@ def _count(value: object) -> int | None:
 
 def _check_length(rows: list[Row], returned: int | None) -> None:
     if returned is not None and returned > len(rows):
-        raise ValueError(f"{len(rows)} of the {returned} features that it announced")
+        raise BrokenDocumentError(f"{len(rows)} of the {returned} features that it announced")
 
 
 def _row_of(feature: Element, columns: Columns) -> Row:

@@ -2,14 +2,15 @@ import json
 
 import httpx2
 import pytest
+import shapely
 
 from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import BackendError
-from parcelmesh.cache.sources.remote import fetching, lightening
+from parcelmesh.cache.sources.remote import fetching, lightening, limits
 from parcelmesh.cache.sources.remote.completeness import CheckedLayer
 from parcelmesh.cache.sources.remote.paging import HeavyError, NoOffsetError, Page
-from support.misbehaviours import HABITS, UNPLACED, serials
+from support.misbehaviours import HABITS, UNPLACED, Ledger, pile, serials
 from support.scripted_server import ScriptedServer, decoded, feature, scattered
 
 
@@ -185,3 +186,33 @@ async def test_a_fetch_has_a_budget_of_pages(monkeypatch):
     server = ScriptedServer(scattered(99), page_cap=3)
     with pytest.raises(BackendError, match="after 5 pages"):
         await server.service().fetch("things", WORLD, None)
+
+
+async def test_halves_need_not_make_up_the_count_of_a_server_that_widens_boxes():
+    box, features = Box(2, 2, 7, 7), scattered(150)
+    server = ScriptedServer(features, page_cap=20, offsets="refused", box_slack=0.1)
+    found = (await server.service().fetch("things", box, None)).features
+    Ledger(features).check(
+        box, decoded(found.where(shapely.intersects(found.geometries(), shapely.box(*box))))
+    )
+
+
+@pytest.mark.parametrize(
+    ("counts", "given"),
+    [([None, 5, None, None, None, 7], 6), ([None] * 6, limits.MAX_FRUITLESS_COUNTS)],
+)
+async def test_counts_are_given_up_only_if_there_has_never_been_one(counts, given):
+    left = list(counts)
+
+    class Counting:
+        async def count(self, _):
+            return left.pop(0)
+
+    known = limits.Limits(Counting(), None)
+    assert [await known.count(WORLD) for _ in counts] == counts
+    assert len(counts) - len(left) == given
+
+
+async def test_unplaced_features_are_found_beside_a_pile_that_has_to_be_gleaned():
+    server = ScriptedServer([*pile(30), UNPLACED], page_cap=20, shuffles=True)
+    assert decoded(await server.service().fetch_unplaced("things")) == [UNPLACED]

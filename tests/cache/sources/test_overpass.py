@@ -186,3 +186,20 @@ async def test_a_scarce_tag_can_be_read_whole_and_by_id():
     assert await ids_in(service, None) == ["node/1", "node/2", "node/3"]
     for other in ("node/4", "way/1", "1", "node/1);out;"):
         assert not await service.find("things", other)
+
+
+async def test_a_box_whose_answer_comes_broken_is_halved():
+    server = OverpassServer(scattered(40))
+
+    def answer(request):
+        status, body = server.answer(request.content)
+        return httpx2.Response(status, content=body[:2000])
+
+    service = service_with(answer, "layer=things:node[kind]")
+    assert len(await ids_in(service, Box(20, 0, 21, 1))) == 40
+
+
+async def test_a_web_page_is_not_taken_for_a_layer_without_first_features():
+    service = service_with(lambda _: httpx2.Response(200, html="<html/>"), "layer=things:[kind]")
+    with pytest.raises(BackendError, match="check the address"):
+        await service.fetch_lead("things", 10)

@@ -11,7 +11,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from parcelmesh.cache.errors import BackendError, RequestError, UnavailableError
+from parcelmesh.cache.errors import BackendError, DeniedError, RequestError, UnavailableError
 from parcelmesh.cache.sources.opening import open_service, remote_service
 from parcelmesh.cache.sources.remote import web
 from parcelmesh.cache.sources.remote.credentials import Credentials
@@ -57,7 +57,7 @@ async def test_a_form_is_posted_again_after_a_redirect():
 async def test_nothing_is_sent_to_another_server(target):
     site, seen = scripted(httpx2.Response(302, headers={"location": target}))
     for url in (site.home, httpx2.URL(target)):
-        with pytest.raises(web.DeniedError, match="another host"):
+        with pytest.raises(DeniedError, match="another host"):
             await site.get(url, "*/*")
     assert len(seen) == 1
     assert site.resolve(site.home, target) is None
@@ -70,6 +70,7 @@ async def test_nothing_is_sent_to_another_server(target):
         ('"a?TOKEN=se%2fsame%2b12&f=json"', '"a?f=json"'),
         (r'"a?f=json\u0026token=se\/same+12\u0026b=1"', r'"a?f=json\u0026b=1"'),
         ("<a href='a?f=1&amp;token=se/same%2B12&amp;k=open-sesame'/>", "<a href='a?f=1'/>"),
+        ('"b?u=a%3Ftoken%3Dse%252Fsame%252B12%26f%3D1"', '"b?u=a%3Ff%3D1"'),
         ('"a?token=se/same+123", "open-sesame"', '"a?token=se/same+123", "open-sesame"'),
     ],
 )

@@ -225,3 +225,13 @@ OWN_FILTER = (
 async def test_a_filter_in_the_address_is_part_of_the_layer(own):
     server = ScriptedWfs(scattered())
     assert await fetched(server.service(f"{HOME}?{own}")) == inside(server.spots[:30])
+
+
+@pytest.mark.parametrize("manner", [{}, {"json_decimals": 9}])
+@pytest.mark.parametrize("spoil", [lambda text: text[:-99], lambda _: "<html>Busy</html>"])
+async def test_pages_shrink_where_long_ones_come_broken(manner, spoil):
+    server = ScriptedWfs(scattered(150), **manner)
+    server.spoil = lambda text: httpx2.Response(
+        200, text=spoil(text) if text.count("spots.") > 60 else text
+    )
+    assert await fetched(server.service(), WORLD) == server.spots
