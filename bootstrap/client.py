@@ -1,5 +1,6 @@
 """`parcelmesh.query`: a blocking call to a peer that runs on this machine."""
 
+import logging
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,13 +11,16 @@ from typing import Any
 import msgspec
 
 from ..cache.errors import RequestError
+from .caveats import Caveats, members_for
 from .local_peer import find_gateway
 from .pages import Question, read_pages
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Collection:
-    """A whole answer."""
+    """All the pages of an answer."""
 
     features: list[dict[str, Any]]
     """As GeoJSON; nearest first if the query had `near`."""
@@ -24,10 +28,17 @@ class Collection:
     """How many came from each of `local`, `peers` and `backend`."""
     distances: list[float] | None
     """In metres, for each feature, if the query had `near`."""
+    age: int
+    """Seconds since the oldest part of it was fetched."""
+    stale: bool
+    """That is past the maximum age, because the back-end failed."""
+    missing: dict[str, Any] | None
+    """If the answer is partial, the area that it leaves out, as a GeoJSON geometry."""
 
     @property
     def __geo_interface__(self) -> dict[str, Any]:
-        return {"type": "FeatureCollection", "features": self.features}
+        marks = members_for(self.age, self.stale, self.missing)
+        return {"type": "FeatureCollection", "features": self.features, **marks}
 
     def __len__(self) -> int:
         return len(self.features)
@@ -36,7 +47,8 @@ class Collection:
         return iter(self.features)
 
     def __repr__(self) -> str:
-        return f"<Collection of {len(self)} features, from {self.origins}>"
+        marks = "".join(f", {name}" for name in members_for(self.age, self.stale, self.missing))
+        return f"<Collection of {len(self)} features, from {self.origins}{marks}>"
 
 
 def query(
@@ -53,6 +65,9 @@ def query(
     radius: float | None = None,
     id: str | int | None = None,
     limit: int | None = None,
+    max_age: str | float | None = None,
+    only_if_cached: bool = False,
+    partial: bool = False,
     port: int | None = None,
 ) -> Collection:
     """The features that meet every condition, from the peer at `port` or else the one that runs."""
@@ -70,15 +85,23 @@ def query(
         radius=None if radius is None else str(radius),
         id=None if id is None else str(id),
         limit=limit,
+        max_age=None if max_age is None else str(max_age),
+        only_if_cached=only_if_cached,
+        partial=partial,
     )
     features: list[dict[str, Any]] = []
     distances: list[float] = []
     origins: Counter[str] = Counter()
+    caveats = Caveats()
     for page in read_pages(find_gateway(port), question):
         features += map(msgspec.json.decode, page.features)
         distances += page.distances
         origins.update(page.cache)
-    return Collection(features, dict(origins), None if near is None else distances)
+        caveats.add(page)
+    for sentence in caveats.sentences():
+        logger.warning("%s", sentence)
+    marks = caveats.age, caveats.stale, caveats.missing()
+    return Collection(features, dict(origins), None if near is None else distances, *marks)
 
 
 def _refuse_on_trio_loop() -> None:

@@ -2,18 +2,22 @@
 
 import contextlib
 import functools
+import logging
 from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack
 
 import msgspec
+import trio
 
-from ..cache.errors import ParcelmeshError
+from ..cache.errors import BackendError, DeniedError, ParcelmeshError
+from ..cache.source import Source
 from ..overlay.charter import Charter, ask_charter
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
 from ..overlay.topologies.registry import topology_named
 from ..overlay.transport.interface import Address, Transport
 from . import founding, memory
+from .ages import with_ages, without_ages
 from .declarations import Declarations
 from .failures import ungrouped
 from .invite import Invite
@@ -30,6 +34,10 @@ from .wiring import Peer, Wiring
 JOIN_SECONDS = 8.0
 REJOIN_SECONDS = 1.5
 """Then the peer serves alone, and merges with the others when it meets them."""
+BACKEND_SECONDS = 3.0
+"""Then a founder returns to its overlay without having heard from the back-end."""
+
+logger = logging.getLogger(__name__)
 
 
 @contextlib.asynccontextmanager
@@ -55,9 +63,16 @@ async def start_overlay(
                 known = None
             pace, files = proposal.pace_for(source, known), proposal.files_after(known)
             route = await wiring.open_source(source, pace, files)
-            await route.backend.layers()
+            if known and proposal.is_met_by(known) and await _is_down(route.backend):
+                declarations = None
+            else:
+                await route.backend.layers()
             declared = await declarations.checked(route.backend) if declarations else {}
-            if known and proposal.is_met_by(known) and declared in ({}, known.charter.declared):
+            if (
+                known
+                and proposal.is_met_by(known)
+                and declared in ({}, without_ages(known.charter.declared))
+            ):
                 invite, charter = known.invite, known.charter
             else:
                 known, invite = None, Invite.generate()
@@ -69,6 +84,7 @@ async def start_overlay(
                 charter,
                 name=proposal.name or charter.name,
                 max_age=charter.max_age if max_age is None else max_age,
+                declared=with_ages(charter.declared, settings.layer_ages),
                 source_url=founding.public_url(source),
                 needs_credentials=route.has_credentials,
             )
@@ -87,7 +103,7 @@ async def join_overlay(invite: str | None, settings: Settings) -> AsyncGenerator
 
     with ungrouped():
         async with AsyncExitStack() as stack:
-            wiring = Wiring(stack, settings, suits)
+            wiring = Wiring(stack, settings, suits, as_before=given is None)
             overlay = memory.recall_overlay(wiring.folder)
             if overlay and (given is None or str(overlay.invite) == str(given)):
                 wiring.recall_paths()
@@ -102,6 +118,20 @@ async def join_overlay(invite: str | None, settings: Settings) -> AsyncGenerator
                     "give the invite, which 'parcelmesh invite' prints on any member."
                 )
             yield await wiring.run(link, overlay, await wiring.open_route(overlay), arrival)
+
+
+async def _is_down(backend: Source) -> bool:
+    cause = "The back-end does not answer."
+    with trio.move_on_after(BACKEND_SECONDS):
+        try:
+            await backend.layers()
+            return False
+        except DeniedError:
+            raise
+        except BackendError as error:
+            cause = str(error)
+    logger.warning("%s The overlay starts with its earlier declarations and what it holds.", cause)
+    return True
 
 
 async def _learn_charter(transport: Transport, peer: PeerId, address: Address) -> Charter:

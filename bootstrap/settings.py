@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -24,6 +24,8 @@ DEFAULT_MAX_AGE_SECONDS = 3600.0
 DEFAULT_TOPOLOGY = "can"
 DEFAULT_MEMORY = "512MB"
 DEFAULT_REPLACEMENT = "lru"
+DEFAULT_SUMMARIES = "on-change"
+PERIODIC_SUMMARIES = "periodic"
 
 _BYTES_PER_UNIT = {"": 1, "b": 1} | {
     prefix + suffix: base**power
@@ -52,18 +54,30 @@ class Settings:
     replacement: str = DEFAULT_REPLACEMENT
     max_age_seconds: float | None = None
     """A founder sets the overlay's; a joiner with `None` follows that."""
+    layer_ages: Mapping[str, float] = field(default_factory=dict[str, float])
+    """The same for single layers, which take these before any other."""
     local_copies: bool = True
+    persist: bool = True
+    """Whether the cache is kept in the state folder."""
+    summaries: str = DEFAULT_SUMMARIES
     credentials: Path | None = None
     """With no file, they come from the environment."""
     authority: Path | None = None
     """Certificates to trust for the back-end, besides the system's."""
     cors_origins: tuple[str, ...] = ()
+    given: Mapping[str, Any] | None = field(default=None, compare=False)
+    """The `Options` that these came from, if any. A later `join` with no invite repeats them."""
 
     def __post_init__(self) -> None:
         if self.name is not None:
             check_name(self.name)
         if self.port is not None:
             check_port(self.port)
+        if self.summaries not in (DEFAULT_SUMMARIES, PERIODIC_SUMMARIES):
+            raise RequestError(
+                f"There are no {self.summaries[:80]!r} summaries; "
+                f"use {DEFAULT_SUMMARIES} or {PERIODIC_SUMMARIES}."
+            )
         if self.memory_bytes < MIN_MEMORY_BYTES:
             raise RequestError(
                 f"A cache of {self.memory_bytes} bytes holds nothing; "
@@ -82,9 +96,11 @@ class Options(TypedDict, total=False):
     peers: str | Sequence[str]
     mdns: bool
     memory: str | int
-    max_age: str | float | None
+    max_age: str | float | Sequence[str | float] | None
     replacement: str
     local_copies: bool
+    persist: bool
+    summaries: str
     credentials: str | os.PathLike[str] | None
     ca: str | os.PathLike[str] | None
     cors: str | Sequence[str]
@@ -95,7 +111,8 @@ def settings_from(options: Options) -> Settings:
     for name in options:
         if name not in known:
             raise TypeError(f"There is no option {name!r}; use any of: {', '.join(known)}.")
-    state, listen, max_age = options.get("state"), options.get("listen"), options.get("max_age")
+    state, listen = options.get("state"), options.get("listen")
+    ages = _parse_ages(options.get("max_age"))
     listen_host, listen_port = (ALL_INTERFACES, None) if listen is None else parse_address(listen)
     return Settings(
         state=None if state is None else Path(state),
@@ -108,12 +125,31 @@ def settings_from(options: Options) -> Settings:
         mdns=options.get("mdns", True),
         memory_bytes=parse_size(str(options.get("memory", DEFAULT_MEMORY))),
         replacement=options.get("replacement", DEFAULT_REPLACEMENT),
-        max_age_seconds=None if max_age is None else parse_duration(str(max_age)),
+        max_age_seconds=ages.get(None),
+        layer_ages={layer: age for layer, age in ages.items() if layer is not None},
         local_copies=options.get("local_copies", True),
+        persist=options.get("persist", True),
+        given=options,
+        summaries=options.get("summaries", DEFAULT_SUMMARIES),
         credentials=_absolute(options.get("credentials")),
         authority=_absolute(options.get("ca")),
         cors_origins=tuple(listed(options.get("cors", ()))),
     )
+
+
+def _parse_ages(given: str | float | Sequence[str | float] | None) -> dict[str | None, float]:
+    """By layer, and under `None` for all the others."""
+    ages: dict[str | None, float] = {}
+    for each in [given] if isinstance(given, str | float | int) else given or ():
+        name, equals, duration = str(each).rpartition("=")
+        layer = name if equals else None
+        if layer in ages:
+            raise RequestError(
+                f"--max-age is given twice for {name[:80] or 'every layer'}; "
+                "give it once, or as LAYER=DURATION for each."
+            )
+        ages[layer] = parse_duration(duration)
+    return ages
 
 
 def file_options_from(given: Mapping[str, Any]) -> FileOptions:

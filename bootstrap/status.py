@@ -29,6 +29,8 @@ def status_of(node: Node, store: Store, cache: SharedCache, folder: Path) -> dic
         "overlay": node.charter.name,
         "topology": node.charter.topology,
         "backend": node.charter.source_url,
+        "backend_reachable": bool(node.backend_holders()),
+        "backend_failure": cache.uplink.failure,
         "backend_holders": node.backend_holders(),
         "rate": node.charter.pace.rate,
         "concurrency": node.charter.pace.concurrency,

@@ -8,6 +8,7 @@ import random
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from pathlib import Path
 from typing import Any
 
 import trio
@@ -24,6 +25,7 @@ from ..cache.store import Store
 from ..gateway.actions import Action, with_actions
 from ..gateway.app import create_app
 from ..gateway.cors import parse_origin
+from ..gateway.invalidating import invalidation
 from ..gateway.server import open_gateway
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
@@ -33,6 +35,7 @@ from ..overlay.transport.interface import Address, Transport
 from ..overlay.transport.tls import open_tls_transport
 from . import memory
 from .access import read_access
+from .ages import require_layers
 from .authority import tls_contexts
 from .claims import listen_from, require_free
 from .invite import Invite
@@ -42,13 +45,16 @@ from .scout import Scout
 from .settings import (
     FIRST_GATEWAY_PORT,
     FIRST_PEER_PORT,
+    PERIODIC_SUMMARIES,
     Settings,
     gateway_url,
     shortened_name,
 )
 from .state import Membership, Running
 from .status import status_of
+from .storage.keeper import Keeper
 from .storage.notebook import Notebook
+from .storage.stamps import stamp_of
 
 ADDRESS_CHECK_SECONDS = 5.0
 
@@ -82,6 +88,8 @@ class Route:
     backend: Source
     pacer: SharedPacer | None = None
     has_credentials: bool = False
+    stamp: str = ""
+    """Of a file: it differs once the file has changed."""
 
 
 async def _keep_advertised(
@@ -105,7 +113,6 @@ class Link:
     transport: Transport
     scout: Scout
     mdns: Mdns | None
-    remembered: list[Address]
     nursery: trio.Nursery
     notebook: Notebook
 
@@ -114,13 +121,20 @@ class Wiring:
     """Opens a peer's parts on one stack, which closes them in reverse."""
 
     def __init__(
-        self, stack: AsyncExitStack, settings: Settings, suits: Callable[[Membership], bool]
+        self,
+        stack: AsyncExitStack,
+        settings: Settings,
+        suits: Callable[[Membership], bool],
+        *,
+        as_before: bool = False,
     ) -> None:
         self._stack = stack
+        self.folder = stack.enter_context(memory.claim_state(settings.state, suits))
+        if as_before:
+            settings = memory.with_recalled_options(self.folder, settings)
         self._settings = settings
         self._store = Store(settings.memory_bytes, settings.replacement)
         self._origins = list(map(parse_origin, settings.cors_origins))
-        self.folder = stack.enter_context(memory.claim_state(settings.state, suits))
         require_free(settings.host, settings.port, "--port")
         require_free(settings.listen_host, settings.listen_port, "--listen")
         self._identity = memory.identity_in(self.folder)
@@ -131,8 +145,9 @@ class Wiring:
     async def open_source(self, source: str, pace: Pace, files: FileOptions) -> Route:
         """What this peer's own user named."""
         if not is_url(source):
+            stamp = stamp_of(Path(source))
             service = await self._stack.enter_async_context(open_service([source], files=files))
-            return Route(Backend(service))
+            return Route(Backend(service), stamp=stamp)
         url, in_url = split_credentials(parse_url(source))
         return await self._open_url(url, in_url.over(self._credentials_for(url, typed=True)), pace)
 
@@ -177,12 +192,12 @@ class Wiring:
         mdns = await stack.enter_async_context(open_mdns()) if settings.mdns else None
         nursery = await stack.enter_async_context(trio.open_nursery())
         stack.callback(nursery.cancel_scope.cancel)
-        remembered = memory.recall_addresses(self.folder) if returning else []
+        remembered = memory.recall_addresses(notebook) if returning else []
         given = [Address(*pair) for pair in settings.peers]
         scout = Scout(transport, self._identity.id, given, remembered)
         if mdns:
             nursery.start_soon(scout.watch, mdns.sightings(), invite.fingerprint)
-        return Link(transport, scout, mdns, remembered, nursery, notebook)
+        return Link(transport, scout, mdns, nursery, notebook)
 
     async def run(
         self,
@@ -206,16 +221,32 @@ class Wiring:
         )
         backend = route.backend if route else None
         cache = SharedCache(
-            node, self._store, backend, nursery, max_age=max_age, local_copies=settings.local_copies
+            node,
+            self._store,
+            backend,
+            nursery,
+            max_age=max_age,
+            layer_ages=settings.layer_ages,
+            local_copies=settings.local_copies,
+            periodic_summaries=settings.summaries == PERIODIC_SUMMARIES,
         )
+        stamp = route.stamp if route else ""
+        keeper = Keeper(self.folder.path, link.notebook, self._store, cache, stamp)
+        if settings.persist:
+            await keeper.open_cache()
         if route and route.pacer:
             await nursery.start(route.pacer.run, node)
         await nursery.start(node.run)
         self._stack.push_async_callback(node.leave)
         await arrival(node, link.scout)
-        memory.remember_overlay(self.folder, overlay, settings)
-        actions: list[Action[Any]] = []
-        url = await self._serve(node, cache, actions)
+        await require_layers(cache, settings.layer_ages)
+        memory.remember_overlay(self.folder, overlay, settings, nursery)
+        await nursery.start(keeper.run)
+        self._stack.push_async_callback(keeper.flush)
+        actions: list[Action[Any]] = [
+            invalidation(cache),
+        ]
+        url = await self._serve(node, cache, actions, nursery)
 
         def living() -> set[PeerId]:
             return {member.id for member in node.members() if member.state != "dead"}
@@ -224,9 +255,9 @@ class Wiring:
             others = (m for m in node.members() if m.state != "dead" and m.id != node.id)
             return [address for member in others for address in member.addresses]
 
-        nursery.start_soon(link.notebook.keep_saved)
+        memory.remember_options(link.notebook, settings)
         nursery.start_soon(link.scout.keep_meeting, living, node.meet)
-        nursery.start_soon(memory.keep_addresses, self.folder, link.remembered, addresses_of_others)
+        nursery.start_soon(memory.keep_addresses, link.notebook, addresses_of_others)
         if link.mdns:
             nursery.start_soon(_keep_advertised, link.mdns, link.transport, overlay, node.id)
         filled = dataclasses.replace(
@@ -234,13 +265,15 @@ class Wiring:
         )
         return Peer(url, link.transport.addresses, overlay, filled, node, cache, route is not None)
 
-    async def _serve(self, node: Node, cache: SharedCache, actions: list[Action[Any]]) -> str:
+    async def _serve(
+        self, node: Node, cache: SharedCache, actions: list[Action[Any]], nursery: trio.Nursery
+    ) -> str:
         host, chosen = self._settings.host, self._settings.port
         status = functools.partial(status_of, node, self._store, cache, self.folder.path)
         app = create_app(cache, title=node.charter.name, status=status, cors_origins=self._origins)
         app = with_actions(actions, memory.token_in(self.folder), app)
         listener = functools.partial(open_gateway, app, host)
         port = await listen_from(self._stack, listener, host, chosen, FIRST_GATEWAY_PORT)
-        self.folder.write(Running(node.id, host, port))
+        memory.write_when_possible(self.folder, Running(node.id, host, port), nursery)
         self._stack.callback(self.folder.remove, Running)
         return gateway_url(host, port)

@@ -19,7 +19,7 @@ from .layers import Layer
 from .parcel_index import ParcelIndex, as_one
 from .parcels import narrowed
 from .schema import Schema
-from .source import Bundle, Parcel, Source, Want
+from .source import USUAL_TERMS, Bundle, Freshness, Parcel, Source, Want
 from .store import Store
 
 MAX_FETCHES_IN_FLIGHT = 256
@@ -69,8 +69,8 @@ class Cache:
     async def schema(self, layer: str) -> Schema:
         return await self._upstream.schema(layer)
 
-    async def find(self, layer: str, feature_id: str) -> Bundle:
-        return await self._ageing.find(self._upstream.find, self._store, layer, feature_id)
+    async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
+        return await self._ageing.find(self._upstream.find, self._store, layer, feature_id, terms)
 
     async def read(self, want: Want) -> list[Bundle]:
         return await self._ageing.read(self.fill, want)

@@ -4,7 +4,7 @@ import enum
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from .boxes import Box, Point, Region
 from .cells import Cell
@@ -13,6 +13,9 @@ from .features import Features
 from .layers import Layer
 from .schema import Schema
 from .versions import Versions
+
+if TYPE_CHECKING:
+    from .audit import Audit
 
 PARCEL_MARGIN_DEGREES = 1e-9
 """A parcel also holds what passes this close, so a computed point of a feature finds it."""
@@ -37,6 +40,9 @@ class Freshness:
     """Ground that cannot be had is to be listed, and is no error."""
 
 
+USUAL_TERMS = Freshness()
+
+
 @dataclass(frozen=True, slots=True)
 class Want:
     """The features of some description in some cells of one layer."""
@@ -59,12 +65,14 @@ class Want:
     """The caller is likely to read all this ground in the end, so a fetch may run ahead of it."""
     passing: bool = False
     """It is part of a large download, which should not push out what is in real use."""
-    freshness: Freshness = Freshness()
+    freshness: Freshness = USUAL_TERMS
     """The first cache turns it into `fresh_since` and `cached_only`."""
     cached_only: bool = False
     """The back-end is not to be asked. What nobody holds is reported as `missing`."""
     versions: Versions | None = None
     """In strict mode, the writes that the features must reflect."""
+    audit: "Audit | None" = None
+    """Of the page that this is read for. The first cache takes `versions` from it."""
 
     @property
     def version(self) -> int:
@@ -126,6 +134,6 @@ class Source(Protocol):
         """Every described feature that touches the cells within the window, or an exception."""
         ...
 
-    async def find(self, layer: str, feature_id: str) -> Bundle:
+    async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
         """The feature with this id; no features if there is none."""
         ...

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 from typer import Option
+from typer.core import TyperCommand
 
 from ..bootstrap import settings
 from ..bootstrap.settings import Options, Settings
@@ -13,6 +14,17 @@ from ..cache.sources.files.options import FileOptions
 _PEERS = "Reaching other peers"
 _CACHE = "Cache"
 _SERVER = "Reaching the back-end"
+
+
+class WithBareStrict(TyperCommand):
+    """Typer has no flags whose value may be left out, so this gives `--strict` an empty one."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = [
+            "--strict=" if arg == "--strict" and (after.startswith("-") or "://" in after) else arg
+            for arg, after in zip(args, [*args[1:], "-"], strict=False)
+        ]
+        return super().parse_args(ctx, given)
 
 
 def port_option(description: str) -> Any:
@@ -82,12 +94,24 @@ NoMdns = Annotated[
 ]
 Memory = Annotated[str, Option(metavar="SIZE", help="The cache's budget.", rich_help_panel=_CACHE)]
 MaxAge = Annotated[
-    str | None,
+    list[str] | None,
     Option(
-        metavar="DURATION",
-        help="Fetch older data again. Default: the overlay's, 1h unless its founder chose.",
+        metavar="[LAYER=]DURATION",
+        help="Fetch older data again. Default: the overlay's, 1h unless its founder chose. "
+        "May be repeated.",
         rich_help_panel=_CACHE,
     ),
+]
+AskedAge = Annotated[
+    str | None,
+    Option(metavar="DURATION", help="Take nothing older; 0 fetches anew.", rich_help_panel=_CACHE),
+]
+OnlyIfCached = Annotated[
+    bool, Option("--only-if-cached", help="Fetch no features.", rich_help_panel=_CACHE)
+]
+Partial = Annotated[
+    bool,
+    Option("--partial", help="Leave out ground that cannot be had.", rich_help_panel=_CACHE),
 ]
 Replacement = Annotated[
     str,
@@ -101,6 +125,17 @@ Replacement = Annotated[
 NoLocalCopies = Annotated[
     bool,
     Option("--no-local-copies", help="Keep only this peer's own ground.", rich_help_panel=_CACHE),
+]
+Summaries = Annotated[
+    str,
+    Option(
+        metavar="on-change|periodic",
+        help="Tell neighbours what the cache gains and loses, or all that it holds every 10 s.",
+        rich_help_panel=_CACHE,
+    ),
+]
+NoPersist = Annotated[
+    bool, Option("--no-persist", help="Keep the cache in memory only.", rich_help_panel=_CACHE)
 ]
 Cors = Annotated[
     list[str] | None,
@@ -129,24 +164,33 @@ UntilEof = Annotated[bool, Option("--until-eof", hidden=True)]
 
 def settings_from(given: Mapping[str, Any]) -> Settings:
     """Read the flags that `start` and `join` share, by their parameter names."""
-    return settings.settings_from(
-        Options(
-            state=given["state"],
-            name=given["name"],
-            host=given["host"],
-            port=given["port"],
-            listen=given["listen"],
-            peers=given["peer"] or (),
-            mdns=not given["no_mdns"],
-            memory=given["memory"],
-            replacement=given["replacement"],
-            max_age=given["max_age"],
-            local_copies=not given["no_local_copies"],
-            credentials=given["credentials"],
-            ca=given["ca"],
-            cors=given["cors"] or (),
-        )
+    options = Options(
+        state=given["state"],
+        name=given["name"],
+        host=given["host"],
+        port=given["port"],
+        listen=given["listen"],
+        peers=given["peer"] or (),
+        mdns=not given["no_mdns"],
+        memory=given["memory"],
+        replacement=given["replacement"],
+        max_age=given["max_age"],
+        local_copies=not given["no_local_copies"],
+        persist=not given["no_persist"],
+        summaries=given["summaries"],
+        credentials=given["credentials"],
+        ca=given["ca"],
+        cors=given["cors"] or (),
     )
+    # Defaults are left out, so that `join` can tell them from what was typed again.
+    context = given["context"]
+    untyped = {
+        "peers" if name == "peer" else name.removeprefix("no_")
+        for name in context.params
+        if context.get_parameter_source(name).name == "DEFAULT"
+    }
+    typed = {name: value for name, value in options.items() if name not in untyped}
+    return settings.settings_from(cast(Options, typed))
 
 
 def file_options_from(given: Mapping[str, Any]) -> FileOptions:

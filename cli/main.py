@@ -36,8 +36,9 @@ def main() -> None:
         sys.exit(1)
 
 
-@app.command()
+@app.command(cls=flags.WithBareStrict)
 def start(
+    context: typer.Context,
     source: Annotated[
         str, Argument(help="An OGC API - Features, WFS, ArcGIS or Overpass URL, or a file.")
     ],
@@ -58,6 +59,10 @@ def start(
         list[str] | None,
         flags.declaration("[LAYER:]START[,END]", "The properties that --datetime tests."),
     ] = None,
+    strict: Annotated[
+        list[str] | None,
+        flags.declaration("[LAYER]", "Check the back-end's version counters for every answer."),
+    ] = None,
     state: flags.State = None,
     name: flags.Name = None,
     port: flags.Port = None,
@@ -69,6 +74,8 @@ def start(
     max_age: flags.MaxAge = None,
     replacement: flags.Replacement = settings.DEFAULT_REPLACEMENT,
     no_local_copies: flags.NoLocalCopies = False,
+    no_persist: flags.NoPersist = False,
+    summaries: flags.Summaries = settings.DEFAULT_SUMMARIES,
     cors: flags.Cors = None,
     credentials: flags.Credentials = None,
     ca: flags.Authority = None,
@@ -107,7 +114,7 @@ def start(
     from ..bootstrap.proposal import Proposal
     from .serving import serve
 
-    declarations = Declarations(types or (), subtypes or (), time or ())
+    declarations = Declarations(types or (), subtypes or (), time or (), strict or ())
     proposal = Proposal(
         topology=topology,
         name=overlay_name,
@@ -122,6 +129,7 @@ def start(
 
 @app.command()
 def join(
+    context: typer.Context,
     invite: Annotated[
         list[str] | None,
         Argument(metavar="[INVITE]", help="From any member. Without it, rejoin the last overlay."),
@@ -137,6 +145,8 @@ def join(
     max_age: flags.MaxAge = None,
     replacement: flags.Replacement = settings.DEFAULT_REPLACEMENT,
     no_local_copies: flags.NoLocalCopies = False,
+    no_persist: flags.NoPersist = False,
+    summaries: flags.Summaries = settings.DEFAULT_SUMMARIES,
     cors: flags.Cors = None,
     credentials: flags.Credentials = None,
     ca: flags.Authority = None,
@@ -218,6 +228,9 @@ def query(
     explain: Annotated[
         bool, Option("--explain", help="Show on standard error where the features came from.")
     ] = False,
+    max_age: flags.AskedAge = None,
+    only_if_cached: flags.OnlyIfCached = False,
+    partial: flags.Partial = False,
     port: flags.AskedPort = None,
 ) -> None:
     """Write the features that meet every condition, by default as GeoJSON on standard output."""
@@ -238,8 +251,26 @@ def query(
         radius=radius,
         limit=limit,
         explain=explain,
+        max_age=max_age,
+        only_if_cached=only_if_cached,
+        partial=partial,
     )
     run_query(question, port, form, output)
+
+
+@app.command()
+def invalidate(
+    layer: Annotated[str, Argument(help="The layer that has changed at the back-end.")],
+    bbox: Annotated[
+        str | None, Option(metavar="W,S,E,N", help="Where it has changed. Default: everywhere.")
+    ] = None,
+    port: flags.AskedPort = None,
+) -> None:
+    """Have every peer drop its copies, so that the next query fetches them again."""
+    from ..bootstrap.local_peer import find_gateway
+    from .invalidate import run_invalidate
+
+    run_invalidate(find_gateway(port), layer, bbox)
 
 
 @app.command()

@@ -12,6 +12,7 @@ from typing import BinaryIO
 
 import msgspec
 
+from ..bootstrap.caveats import Caveats, members_for
 from ..bootstrap.local_peer import find_gateway
 from ..bootstrap.pages import Page, Question, read_pages
 from ..cache.errors import ParcelmeshError, RequestError
@@ -36,11 +37,12 @@ def parse_where(text: str) -> tuple[str, str]:
 
 def run_query(question: Question, port: int | None, form: str | None, output: Path | None) -> None:
     form = _chosen_format(form, output)
-    gateway, explanation = find_gateway(port), Explanation()
+    gateway, explanation, caveats = find_gateway(port), Explanation(), Caveats()
 
     def pages() -> Iterator[Page]:
         for page in read_pages(gateway, question):
             explanation.add(page)
+            caveats.add(page)
             yield page
 
     try:
@@ -55,6 +57,9 @@ def run_query(question: Question, port: int | None, form: str | None, output: Pa
             f"Cannot write to {output or 'standard output'} ({error.strerror or error}); "
             "choose a folder that exists, has room and that you can write to."
         ) from error
+    finally:
+        for sentence in caveats.sentences():
+            print(sentence, file=sys.stderr)
     if question.explain:
         explanation.show(question.layer, gateway)
 
@@ -102,7 +107,7 @@ def _write_geojson(pages: Iterable[Page], question: Question, out: BinaryIO) -> 
     """A failure leaves the output empty or unclosed, so that it never parses as an answer."""
     origins: Counter[str] = Counter()
     distances: list[float] = []
-    count = 0
+    count, caveats = 0, Caveats()
     for number, page in enumerate(pages):
         if number == 0:
             out.write(b'{"type":"FeatureCollection","features":[')
@@ -111,7 +116,9 @@ def _write_geojson(pages: Iterable[Page], question: Question, out: BinaryIO) -> 
         count += len(page.features)
         origins.update(page.cache)
         distances += page.distances
+        caveats.add(page)
     closing: dict[str, object] = {"numberReturned": count, "cache": dict(origins)}
+    closing |= members_for(caveats.age, caveats.stale, caveats.missing())
     if question.near is not None:
         closing["distances"] = distances
     out.write(b"\n],%s\n" % msgspec.json.encode(closing)[1:])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 
+from ..bootstrap.ages import ages_in
 from ..bootstrap.wiring import Peer
 from ..cache.schema import Declared
 from ..overlay.charter import Charter
@@ -24,6 +25,8 @@ def _introduce(peer: Peer) -> None:
     others = sum(member.state != "dead" for member in peer.node.members()) - 1
     company = {0: "no other peer yet", 1: "1 other peer"}.get(others, f"{others} other peers")
     cache = f"{size_text(settings.memory_bytes)}, {settings.replacement} replacement"
+    ages = {**ages_in(charter.declared), **settings.layer_ages}
+    by_layer = "".join(f", {duration_text(age)} for {layer}" for layer, age in ages.items())
     facts = {
         # First, so that a script can take the first URL that is printed.
         "Gateway": f"{peer.url}  (in QGIS: Add WFS / OGC API - Features Layer)",
@@ -33,7 +36,7 @@ def _introduce(peer: Peer) -> None:
         "Back-end": _backend_text(peer),
         **_pace_facts(charter),
         **_declared_facts(charter.declared),
-        "Cache": f"{cache}, maximum age {duration_text(settings.max_age_seconds or 0)}",
+        "Cache": f"{cache}, maximum age {duration_text(settings.max_age_seconds or 0)}{by_layer}",
         "State": str(settings.state),
     }
     by_address = f"--peer {peer.addresses[0]}"
@@ -52,7 +55,8 @@ def _declared_facts(declarations: Mapping[str, Declared]) -> dict[str, str]:
             types.append(" > ".join(hierarchy.path) + subtypes + scope)
         if declared.time:
             times.append(" to ".join(declared.time) + scope)
-    facts = {"Types": types, "Time": times}
+    strict = [layer for layer, declared in declarations.items() if declared.strict]
+    facts = {"Types": types, "Time": times, "Strict": strict}
     return {label: "; ".join(texts) for label, texts in facts.items() if texts}
 
 

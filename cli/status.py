@@ -25,6 +25,8 @@ class _Status(msgspec.Struct):
     overlay: str
     topology: str
     backend: str | None
+    backend_holders: list[str]
+    backend_failure: str | None
     peers: list[_Peer]
     cache: dict[str, int]
     queries: dict[str, int]
@@ -47,6 +49,7 @@ def show_status(gateway: Gateway, *, as_json: bool) -> None:
         "Overlay": f"{status.overlay}, {status.topology} topology",
         "Gateway": gateway.url,
         "Back-end": status.backend or "reached through the peer that holds it",
+        "Uplink": _uplink_text(status),
         "Cache": f"{cache['features']:,} features in {cache['parcels']:,} parcels, "
         f"{size_text(cache['size_bytes'])} of {size_text(cache['budget_bytes'])}",
         "Reads": f"{queries['reads']:,} for clients, {queries['served_for_peers']:,} for peers, "
@@ -57,6 +60,15 @@ def show_status(gateway: Gateway, *, as_json: bool) -> None:
     headings = ["Peer", "Id", "State", "Address", "Load", "Gravity", "Links"]
     peers = sorted(status.peers, key=lambda peer: (peer.name, peer.id))
     show_table(headings, (_row(peer, status.id) for peer in peers))
+
+
+def _uplink_text(status: _Status) -> str:
+    if status.id in status.backend_holders:
+        return "the back-end is reachable"
+    own = f". {status.backend_failure}" if status.backend_failure else ""
+    if status.backend_holders:
+        return f"the back-end is reachable through another peer{own}"
+    return f"offline: no peer reaches the back-end{own}"
 
 
 def _row(peer: _Peer, own_id: str) -> list[str]:

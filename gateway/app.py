@@ -22,6 +22,7 @@ from .crs import CRS84
 from .delivery import delivered, entity_tag
 from .describing import Describer
 from .documents import GEOJSON, JSON_SCHEMA, OPENAPI, XML
+from .freshness import caveats, freshness_of, with_members
 from .items import Items, encoded_in
 from .openapi import describe_api
 from .parameters import (
@@ -186,32 +187,42 @@ class _Api:
             refuse_unknown(call.others, ITEMS_PARAMETERS, await self.source.schema(layer))
         explain, crs = fields.pop("explain", False), fields.pop("crs", CRS84)
         system = await self.pages.system(crs)
+        allows_partial = fields.pop("partial", False)
+        fields["freshness"] = freshness_of(call.request.headers, partial=allows_partial)
         page = await self.pages.page(layer, fields, call.others)
         features = await encoded_in(system, page.features)
-        headers = {"Cache-Status": page_cache_status(page), "Content-Crs": f"<{crs}>"}
-        if not explain:  # all that the page says, apart from where it came from
-            rest = msgspec.json.encode([page.matched, page.cursor is None, page.distances])
-            headers["ETag"] = await entity_tag(rest, features)
+        headers = {
+            "Age": str(int(page.age)),
+            "Cache-Status": page_cache_status(page),
+            "Content-Crs": f"<{crs}>",
+        }
+        if not explain:  # all that the page says, apart from where it came from and when
+            rest = [page.matched, page.cursor is None, page.distances, page.stale, page.missing]
+            headers["ETag"] = await entity_tag(msgspec.json.encode(rest), features)
         parameters = call.request.query_params.multi_items()
-        body = documents.items(call.base, layer, parameters, page, features, explain=explain)
+        marks = await caveats(page.age, page.stale, page.missing)
+        body = documents.items(call.base, layer, parameters, page, features, marks, explain=explain)
         return Response(body, headers=headers, media_type=GEOJSON)
 
     async def item(self, call: _Call) -> Response:
         layer, feature_id = await self._layer(call), call.segment("feature")
         crs = call.fields.get("crs", CRS84)
         system = await self.pages.system(crs)
-        found = await self.source.find(layer.name, feature_id)
+        found = await self.source.find(layer.name, feature_id, freshness_of(call.request.headers))
         if not len(found.features):
             raise NotFoundError(
                 f"The layer {layer.name!r} has no feature {feature_id[:MAX_ECHO_CHARACTERS]!r}; "
                 "take an id from its items."
             )
+        feature = await encoded_in(system, found.features.distinct())
         headers = {
-            "Cache-Status": cache_status(found.origin),
+            "Age": str(int(found.age)),
+            "Cache-Status": cache_status(found.origin, found.stale),
+            "ETag": await entity_tag(feature, b"stale" * found.stale),
             "Content-Crs": f"<{crs}>",
             "Link": documents.item_links(call.base, layer.name, feature_id),
         }
-        body = await encoded_in(system, found.features.distinct())
+        body = with_members(feature, await caveats(found.age, found.stale))
         return Response(body, headers=headers, media_type=GEOJSON)
 
     async def _layer(self, call: _Call) -> Layer:

@@ -31,7 +31,7 @@ def shared_with(origins: Sequence[str], app: ASGIApp) -> ASGIApp:
         app,
         allow_origins=[parse_origin(origin) for origin in origins],
         allow_methods=("GET", "HEAD"),
-        allow_headers=("If-None-Match",),
+        allow_headers=("Cache-Control", "If-None-Match"),
         allow_private_network=True,  # or Chrome keeps a public page away from localhost
-        expose_headers=("Cache-Status", "Content-Crs", "ETag", "Link"),
+        expose_headers=("Age", "Cache-Status", "Content-Crs", "ETag", "Link", "Retry-After"),
     )

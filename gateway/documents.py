@@ -108,6 +108,7 @@ def items(
     parameters: Sequence[tuple[str, str]],
     page: Page,
     features: bytes,
+    caveats: Document,
     *,
     explain: bool,
 ) -> bytes:
@@ -121,7 +122,7 @@ def items(
     head: Document = {"type": "FeatureCollection", "numberReturned": len(page.features)}
     if page.matched is not None:
         head["numberMatched"] = page.matched
-    head |= {"cache": page.origins, "links": links}
+    head |= caveats | {"cache": page.origins, "links": links}
     if page.distances is not None:
         head["distances"] = page.distances
     if explain:

@@ -21,7 +21,7 @@ from ..cache.errors import RequestError
 from ..cache.features import Features, Indices, Mask, Objects, envelopes_meet, points_inside
 from ..cache.layers import Layer
 from ..cache.schema import Schema
-from ..cache.source import Bundle, Source, Want
+from ..cache.source import USUAL_TERMS, Bundle, Freshness, Source, Want
 from .crs import Pairs, System
 
 SAMPLES_PER_SIDE = 65
@@ -117,8 +117,8 @@ class WithinFootprint:
     async def schema(self, layer: str) -> Schema:
         return await self.source.schema(layer)
 
-    async def find(self, layer: str, feature_id: str) -> Bundle:
-        return await self._narrowed(await self.source.find(layer, feature_id))
+    async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
+        return await self._narrowed(await self.source.find(layer, feature_id, terms))
 
     async def read(self, want: Want) -> list[Bundle]:
         return [await self._narrowed(bundle) for bundle in await self.source.read(want)]

@@ -38,7 +38,7 @@ class Items:
         fields.setdefault("limit", min(max(DEFAULT_LIMIT, fields.get("k", 0)), MAX_LIMIT))
         query = Query(layer, region, equals=tuple(equals.items()), **fields)
         page = await read_page(source, query)
-        if page.matched is None and page.cursor is not None and _is_whole_layer(query):
+        if page.matched is None and page.cursor and not page.stale and _is_whole_layer(query):
             count = await self._describer.quick_count(layer)
             # A layer that has outgrown its count shows that count to be out of date.
             if count is not None and count > Cursor.decode(page.cursor).passed:
@@ -65,5 +65,6 @@ async def encoded_in(system: System | None, features: Features) -> bytes:
 
 
 def _is_whole_layer(query: Query) -> bool:
+    """On the usual terms, too: the layer's count meets no others."""
     unrestricted = Query(query.layer, filter_language=query.filter_language)
     return replace(query, limit=MAX_LIMIT, offset=0, cursor=None, properties=None) == unrestricted

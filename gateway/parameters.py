@@ -222,6 +222,13 @@ ITEMS_PARAMETERS = (
         field="radius",
     ),
     Parameter(
+        "partial",
+        "Where ground cannot be had, list it in the member `partial` instead of failing.",
+        {"type": "boolean", "default": False},
+        partial(_parse_flag, name="partial"),
+        field="partial",
+    ),
+    Parameter(
         "explain",
         "Add the member `plan`: what was read for this page, and from where.",
         {"type": "boolean", "default": False},

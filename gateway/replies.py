@@ -13,6 +13,8 @@ from ..cache.query import Page
 from ..cache.source import Origin
 from .documents import JSON
 
+RETRY_AFTER_SECONDS = 5  # as often as a back-end that is down is tried
+
 logger = logging.getLogger(__name__)
 
 
@@ -20,23 +22,27 @@ def json_reply(document: object, media_type: str = JSON) -> Response:
     return Response(msgspec.json.encode(document), media_type=media_type)
 
 
-def cache_status(origin: Origin) -> str:
+def cache_status(origin: Origin, stale: bool) -> str:
     """RFC 9211, with the whole overlay as one cache: what another peer held is a hit."""
     if origin is Origin.BACKEND:
         return "parcelmesh; fwd=miss"
-    return f"parcelmesh; hit; detail={origin.name.lower()}"
+    return f"parcelmesh; hit; detail={'stale-' * stale}{origin.name.lower()}"
 
 
 def page_cache_status(page: Page) -> str:
     if not page.used_backend:
-        return cache_status(Origin.PEERS if page.used_peers else Origin.LOCAL)
+        return cache_status(Origin.PEERS if page.used_peers else Origin.LOCAL, page.stale)
+    if page.stale:
+        return "parcelmesh; fwd=partial; detail=stale"
     if page.origins.local or page.origins.peers:
         return "parcelmesh; fwd=partial"
-    return cache_status(Origin.BACKEND)
+    return cache_status(Origin.BACKEND, stale=False)
 
 
 def error_reply(status: int, sentence: str, headers: Mapping[str, str] | None = None) -> Response:
     body = {"code": HTTPStatus(status).phrase.replace(" ", ""), "description": sentence}
+    if status == HTTPStatus.SERVICE_UNAVAILABLE:
+        headers = {"Retry-After": str(RETRY_AFTER_SECONDS), **(headers or {})}
     return Response(msgspec.json.encode(body), status, headers, JSON)
 
 

@@ -123,11 +123,9 @@ async def _close_when_cancelled(stream: trio.SocketStream) -> None:
 
 
 async def _refuse(stream: trio.SocketStream, status: HTTPStatus, sentence: str) -> None:
-    body = bytes(error_reply(status, sentence).body)
-    head = (
-        f"HTTP/1.1 {status.value} {status.phrase}\r\nContent-Type: application/json\r\n"
-        f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
-    )
+    reply = error_reply(status, sentence, {"Connection": "close"})
+    lines = "".join(f"{name.title()}: {value}\r\n" for name, value in reply.headers.items())
+    head, body = f"HTTP/1.1 {status.value} {status.phrase}\r\n{lines}\r\n", bytes(reply.body)
     with trio.move_on_after(REFUSAL_SECONDS), suppress(trio.BrokenResourceError):
         await stream.send_all(head.encode() + body)
         await stream.send_eof()

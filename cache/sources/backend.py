@@ -13,7 +13,17 @@ from ..features import Features
 from ..layers import Layer
 from ..rectangles import FEW_RECTANGLES, MAX_RECTANGLES, exact_rectangles, few_rectangles
 from ..schema import Schema
-from ..source import LEAD_FEATURES, PARCEL_MARGIN_DEGREES, Bundle, Origin, Parcel, Request, Want
+from ..source import (
+    LEAD_FEATURES,
+    PARCEL_MARGIN_DEGREES,
+    USUAL_TERMS,
+    Bundle,
+    Freshness,
+    Origin,
+    Parcel,
+    Request,
+    Want,
+)
 from ..tasks import gather
 from .service import Service
 
@@ -29,7 +39,7 @@ class Backend:
     async def schema(self, layer: str) -> Schema:
         return await self._service.schema(layer)
 
-    async def find(self, layer: str, feature_id: str) -> Bundle:
+    async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
         started = self._clock()
         found = await self._service.find(layer, feature_id)
         return Bundle(found.stamped(started), (), Origin.BACKEND)

@@ -10,12 +10,15 @@ from .. import cells
 from ..errors import BackendTimeoutError, ParcelmeshError, UnavailableError
 from ..layers import Layer
 from ..schema import Schema
-from ..source import Bundle, Source, Want
+from ..source import USUAL_TERMS, Bundle, Freshness, Source, Want
 
 PROBE_INTERVAL_SECONDS = 5.0
 MIN_PROBE_INTERVAL_SECONDS = 1.0  # when queries are waiting
 PROBE_PATIENCE_SECONDS = 0.25  # a query's, in case the back-end has just come back
 HUNG_SECONDS = 10.0  # for a probe, after which the back-end counts as down until it answers
+SILENCE_SECONDS = 5.0  # of calls under way, before a probe tells a slow back-end from a lost one
+
+_STOPPED = "The back-end has stopped answering; try again later."
 
 T = TypeVar("T")
 
@@ -31,6 +34,9 @@ class Breaker:
         """Why it is down."""
         self._layer: str | None = None
         self._probed_at = -math.inf
+        self._calls: list[trio.CancelScope] = []
+        self._silent_since = -math.inf
+        self._usual_silence = SILENCE_SECONDS
         self._doubted = trio.Event()
         self._probed = trio.Event()
         nursery.start_soon(self._keep_probing)
@@ -45,7 +51,7 @@ class Breaker:
         self._layer = want.layer
         return await self._guarded(lambda: self._backend.read(want))
 
-    async def find(self, layer: str, feature_id: str) -> Bundle:
+    async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
         return await self._guarded(lambda: self._backend.find(layer, feature_id))
 
     def doubt(self) -> None:
@@ -62,34 +68,65 @@ class Breaker:
         if self.failure is not None:
             raise UnavailableError(self.failure)
         try:
-            return await call()
+            return await self._unless_abandoned(call)
         except UnavailableError as error:
             self._set_failure(str(error))
             raise
-        except BackendTimeoutError:
-            self.doubt()  # It may have been this request that was too heavy.
+        except BackendTimeoutError as error:
+            # It may have been this request that was too heavy. Its caller waits for the verdict,
+            # so that no other has to.
+            if self.failure is None:
+                self._doubted.set()
+                with trio.move_on_after(HUNG_SECONDS) as waiting:
+                    await self._probed.wait()
+                if waiting.cancelled_caught:
+                    self._set_failure(str(error))
             raise
+
+    async def _unless_abandoned(self, call: Callable[[], Awaitable[T]]) -> T:
+        if not self._calls:
+            self._silent_since = trio.current_time()
+        with trio.CancelScope() as scope:
+            self._calls.append(scope)
+            try:
+                result = await call()
+            finally:
+                self._calls.remove(scope)
+            self._silent_since = trio.current_time()
+            return result
+        raise UnavailableError(self.failure or _STOPPED)
 
     async def _keep_probing(self) -> None:
         while True:
             with trio.move_on_after(PROBE_INTERVAL_SECONDS):
                 await self._doubted.wait()
-            if self._doubted.is_set() or self.failure is not None:
-                self._probed_at = math.inf
-                self._doubted = trio.Event()
-                async with trio.open_nursery() as watchdog:
+            in_doubt = self._doubted.is_set() or self.failure is not None
+            silence = trio.current_time() - self._silent_since if self._calls else 0
+            if not in_doubt and silence <= self._usual_silence:
+                continue
+            self._probed_at = math.inf
+            self._doubted = trio.Event()
+            async with trio.open_nursery() as watchdog:
+                if in_doubt:  # Otherwise the probe may just be in line behind slow requests.
                     watchdog.start_soon(self._notice_hanging)
-                    self._set_failure(await self._probe())
-                    watchdog.cancel_scope.cancel()
-                self._probed_at = trio.current_time()
-                self._probed.set()
-                self._probed = trio.Event()
+                self._set_failure(await self._probe())
+                watchdog.cancel_scope.cancel()
+            if self.failure is None and not in_doubt:
+                self._usual_silence *= 2  # so that a slow back-end is not probed for ever
+            self._probed_at = trio.current_time()
+            self._probed.set()
+            self._probed = trio.Event()
 
     async def _probe(self) -> str | None:
         try:
             layer = self._layer or next(iter(await self._backend.layers()))
             await self._backend.read(Want(layer, (cells.LEAD,)))
-        except (UnavailableError, BackendTimeoutError) as error:
+        except UnavailableError as error:
+            # A connection that was open when the uplink went shows no error, and just hangs.
+            for call in self._calls:
+                call.cancel()
+            return str(error)
+        except BackendTimeoutError as error:
             return str(error)
         except ParcelmeshError:
             pass  # It answers, and queries will show what is wrong with their own layers.
@@ -97,7 +134,7 @@ class Breaker:
 
     async def _notice_hanging(self) -> None:
         await trio.sleep(HUNG_SECONDS)
-        self._set_failure("The back-end has stopped answering; try again later.")
+        self._set_failure(_STOPPED)
 
     def _set_failure(self, failure: str | None) -> None:
         changed = (failure is None) != (self.failure is None)

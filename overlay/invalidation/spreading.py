@@ -18,8 +18,9 @@ from .log import Invalidation, Log, Progress, includes
 
 CONFIRM_SECONDS = 1.0
 CATCH_UP_SECONDS = 0.5
-TICK_SECONDS = 1.0
-ASLEEP_SECONDS = 3.0  # between two ticks
+CATCH_UP_ROUNDS = 4  # the first question may go into a link that broke during the sleep
+TICK_SECONDS = 0.25
+ASLEEP_SECONDS = CONFIRM_SECONDS  # between two ticks; a peer too late to confirm must notice
 MAX_PEERS_CONSULTED = 3
 
 
@@ -95,16 +96,24 @@ class Invalidator:
             return
         async with self._catching_up:
             if not self._is_awake():
-                peers = self._node.chart.neighbours(self._node.id)[:MAX_PEERS_CONSULTED]
                 self._seen.clear()
-                for peer in peers:
-                    self._node.send(peer, Seen(self.log.progress, wants_reply=True))
-                await self._until(lambda: not peers or self._has_all_of(peers), CATCH_UP_SECONDS)
+                for _ in range(CATCH_UP_ROUNDS):
+                    if await self._consult():
+                        break
                 self._awake_at = self._clock()
 
-    def _has_all_of(self, peers: Sequence[PeerId]) -> bool:
-        heard = [self._seen[peer] for peer in peers if peer in self._seen]
-        return bool(heard) and all(includes(self.log.progress, theirs) for theirs in heard)
+    async def _consult(self) -> bool:
+        """Whether this peer now knows all that those who answered know."""
+        peers = self._node.chart.neighbours(self._node.id)[:MAX_PEERS_CONSULTED]
+        for peer in peers:
+            self._node.send(peer, Seen(self.log.progress, wants_reply=True))
+
+        def level() -> list[bool]:
+            return [includes(self.log.progress, self._seen[p]) for p in peers if p in self._seen]
+
+        # Not just the first to answer, which may have slept as well.
+        await self._until(lambda: sum(level()) == len(peers), CATCH_UP_SECONDS)
+        return not peers or (any(level()) and all(level()))
 
     def _is_awake(self) -> bool:
         return self._awake_at is not None and self._clock() - self._awake_at < ASLEEP_SECONDS

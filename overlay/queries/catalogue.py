@@ -1,16 +1,18 @@
 """The layers and their schemas, learnt from other peers where they know them."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 
 import trio
 from msgspec.structs import replace
 
-from ...cache.clock import Clock
 from ...cache.errors import BackendError, UnavailableError
+from ...cache.freshness import Ageing
 from ...cache.layers import Layer, layer_named
 from ...cache.schema import Schema, as_declared
 from ...cache.source import Source
+from ...cache.store import Store
 from ..identity import PeerId
 from ..node import Node
 from .asking import Asker
@@ -34,21 +36,22 @@ class Catalogue:
     def __init__(
         self,
         node: Node,
+        store: Store,
         backend: Source | None,
         asker: Asker,
         replier: Replier,
-        max_age: float,
-        clock: Clock,
+        ageing: Ageing,
     ) -> None:
         self._node = node
         self._backend = backend
         self._asker = asker
         self._replier = replier
-        self._max_age = max(max_age, MIN_SCHEMA_SECONDS)
-        self._max_count_age = max_age
-        self._clock = clock
+        self._store = store
+        self._ageing = ageing
+        self._clock = ageing.clock
         self._layers: Mapping[str, Layer] | None = None
         self._schemas: dict[str, tuple[Schema, float]] = {}
+        self._retry_at: dict[str, float] = {}
         self._describing: dict[str, trio.Lock] = {}
         node.on(AskLayers, self._on_ask_layers)
         node.on(AskSchema, self._on_ask_schema)
@@ -65,11 +68,28 @@ class Catalogue:
         if not self._is_fresh(layer):
             await self._ask_for_schema(layer)
         schema = await self._own_schema(layer)
-        if self._clock() - self._schemas[layer][1] > self._max_count_age:
+        if not self._is_current(layer):
             schema = replace(schema, count=None)  # It must be as young as the features.
         if self._node.charter.pace.whole_parcels:
             schema = replace(schema, filterable=(), matches_patterns=False, projects=False)
         return as_declared(schema, layer, self._node.charter.declared)
+
+    def known(self) -> tuple[list[Layer], Mapping[str, tuple[Schema, float]]]:
+        """What there is to store. Each schema comes with the time at which it was learnt."""
+        return list((self._layers or {}).values()), self._schemas
+
+    def restore(self, layers: list[Layer], schemas: Mapping[str, tuple[Schema, float]]) -> None:
+        self._layers = {layer.name: layer for layer in layers}
+        self._schemas.update(schemas)
+
+    async def renew_layers(self) -> Mapping[str, Layer]:
+        """In place of restored ones, which stay if this raises."""
+        for peer in self._informants() if self._backend is None else ():
+            if isinstance(reply := await self._asker.call(peer, AskLayers), Layers):
+                self._layers = {layer.name: layer for layer in reply.layers}
+                return self._layers
+        self._layers = await self._own_backend().layers()
+        return self._layers
 
     async def _own_layers(self) -> Mapping[str, Layer]:
         if self._layers is None:
@@ -82,17 +102,13 @@ class Catalogue:
             async with self._describing.setdefault(layer, trio.Lock()):
                 try:
                     if not self._is_fresh(layer):
-                        self._schemas[layer] = (
-                            await self._own_backend().schema(layer),
-                            self._clock(),
-                        )
+                        asked_at = self._clock()
+                        self._schemas[layer] = await self._own_backend().schema(layer), asked_at
                 except BackendError:
                     if layer not in self._schemas:
                         raise
                     # The old columns still serve for what is cached; try again in a while.
-                    retry_at = self._clock() + MIN_SCHEMA_SECONDS
-                    columns = replace(self._schemas[layer][0], count=None)
-                    self._schemas[layer] = columns, retry_at - self._max_age
+                    self._retry_at[layer] = self._clock() + MIN_SCHEMA_SECONDS
         return self._schemas[layer][0]
 
     async def _ask_for_schema(self, layer: str) -> None:
@@ -108,7 +124,18 @@ class Catalogue:
                 return
 
     def _is_fresh(self, layer: str) -> bool:
-        return layer in self._schemas and self._clock() - self._schemas[layer][1] <= self._max_age
+        """Whether there is no need to ask about the layer."""
+        if layer not in self._schemas:
+            return False
+        rest_until = self._schemas[layer][1] + MIN_SCHEMA_SECONDS
+        rest_until = max(rest_until, self._retry_at.get(layer, -math.inf))
+        return self._clock() < rest_until or self._is_current(layer)
+
+    def _is_current(self, layer: str) -> bool:
+        """Whether features fetched with the schema could still be served."""
+        fetched_at = self._schemas[layer][1]
+        is_young = self._clock() - fetched_at <= self._ageing.max_age_of(layer)
+        return is_young and fetched_at > self._store.last_invalidation(layer)
 
     def _informants(self) -> list[PeerId]:
         """Any peer that has answered a query knows, so one with the back-end need not be there."""

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ...cache.clock import Clock
-from ...cache.source import Bundle, Want
+from ...cache.source import USUAL_TERMS, Bundle, Freshness, Want
 from ..identity import PeerId
 from ..node import Node
 from .asking import Asker
@@ -38,7 +38,7 @@ class Relay:
             failure = collected.failure or failure
         raise failure or no_holder()
 
-    async def find(self, layer: str, feature_id: str) -> Bundle:
+    async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
         for holder in self.holders()[:MAX_PEERS_TRIED]:
             asked_at = self._clock()
             reply = await self._asker.call(holder, lambda id: AskFeature(id, layer, feature_id))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 
+import msgspec
 import trio
 
 from ...cache import cells
@@ -16,7 +17,7 @@ from ...cache.freshness import Ageing
 from ...cache.layers import Layer
 from ...cache.parcel_index import as_one, remainder_after
 from ...cache.schema import Schema
-from ...cache.source import Bundle, Source, Want
+from ...cache.source import USUAL_TERMS, Bundle, Freshness, Source, Want
 from ...cache.store import Store
 from ...cache.tasks import gather, gather_lists
 from ..identity import PeerId
@@ -24,11 +25,15 @@ from ..invalidation.log import Progress
 from ..invalidation.spreading import Invalidator
 from ..node import Node
 from .asking import Asker, Collected
+from .canvassing import Canvasser
+from .large import LargeFeatures
 from .messages import Answer, Ask, Role
+from .neighbourhood import Neighbourhood
 from .packing import check_cells, pack, want_of
 from .registering import Registrar
 from .replying import Replier
-from .routing import Router, by_owner
+from .routing import Router, by_owner, owner_of
+from .spares import Spares
 from .uplink import Uplink
 
 HELPER_ROUNDS = 2
@@ -43,6 +48,13 @@ class SharingStats:
     recoveries: int
     """Reads in which some part went unanswered and was asked for again."""
     backend_fetches: int
+    helpers_asked: int
+    """Because the signature tree named them."""
+    known_holdings: int
+    summary_bytes_sent: int
+    large_features_reused: int
+    """Left out of replies to this peer, which had them."""
+    large_bytes_saved: int
 
 
 class SharedCache:
@@ -54,7 +66,11 @@ class SharedCache:
         nursery: trio.Nursery,
         *,
         max_age: float,
+        layer_ages: Mapping[str, float] | None = None,
         local_copies: bool = True,
+        periodic_summaries: bool = False,
+        helpers: bool = True,
+        collaborative_replacement: bool = True,
         clock: Clock = elapsed_time,
         rng: random.Random | None = None,
     ) -> None:
@@ -65,17 +81,29 @@ class SharedCache:
         self._clock = clock
         declared = node.charter.declared.items()
         by_layer = {name: each.max_age for name, each in declared if each.max_age is not None}
-        self._ageing = Ageing(clock, max_age, by_layer)
+        self._ageing = Ageing(clock, max_age, {**by_layer, **(layer_ages or {})})
         self._ageing.govern(store)
         self.invalidator = Invalidator(node, store, nursery, clock)
-        self._asker = Asker(node, self.invalidator.log, clock, rng or random.Random())
+        rng = rng or random.Random()
+        self._large = LargeFeatures(store)
+        self._asker = Asker(node, self.invalidator.log, self._large, clock, rng)
         self._replier = Replier(node, nursery)
         self._router = Router(node.id)
         self._holdings = Registrar(node, store, self._asker, nursery, clock).holdings
-        self.uplink = Uplink(
-            node, store, backend, self._asker, self._replier, nursery, max_age, clock
+        self._neighbourhood = Neighbourhood(
+            node, store, self._holdings, clock, rng, periodic=periodic_summaries
         )
-        self._reads = self._served = self._recoveries = 0
+        self._helper_rounds = HELPER_ROUNDS if helpers else 0
+        self._spares = Spares(
+            node.id, self._holdings, lambda cell: owner_of(node.chart, cell), store.merge_seconds
+        )
+        if collaborative_replacement:
+            store.is_spare = self._spares.is_spare
+        self.uplink = Uplink(
+            node, store, backend, self._asker, self._replier, nursery, self._ageing
+        )
+        self._canvasser = Canvasser(node, store, self._asker, self.invalidator.log, clock)
+        self._reads = self._served = self._recoveries = self._helpers_asked = 0
         node.on(Ask, self._on_ask)
 
     def stats(self) -> SharingStats:
@@ -85,20 +113,34 @@ class SharedCache:
             repeats_dropped=self._router.repeats_dropped,
             recoveries=self._recoveries,
             backend_fetches=self.uplink.fetches_started,
+            helpers_asked=self._helpers_asked,
+            known_holdings=len(self._holdings),
+            summary_bytes_sent=self._neighbourhood.bytes_sent,
+            large_features_reused=self._large.saved.features,
+            large_bytes_saved=self._large.saved.size_bytes,
         )
 
     async def layers(self) -> Mapping[str, Layer]:
-        return await self.uplink.catalogue.layers()
+        return self.uplink.strict.shown(await self.uplink.catalogue.layers())
 
     async def schema(self, layer: str) -> Schema:
-        return await self.uplink.catalogue.schema(layer)
+        schema = await self.uplink.catalogue.schema(layer)
+        # No counter vouches for a count.
+        is_strict = layer in self.uplink.strict
+        return msgspec.structs.replace(schema, count=None) if is_strict else schema
 
-    async def find(self, layer: str, feature_id: str) -> Bundle:
+    async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
+        if layer in self.uplink.strict:  # one request, where checking a copy would take two
+            return await self.uplink.find(layer, feature_id)
         await self.invalidator.caught_up()
-        return await self._ageing.find(self.uplink.find, self._store, layer, feature_id)
+        return await self._ageing.find(
+            self.uplink.find, self._store, layer, feature_id, terms, self._canvasser.copies
+        )
 
     async def read(self, want: Want) -> list[Bundle]:
         self._reads += 1
+        want = await self.uplink.strict.versioned(want)
+        self._spares.note_view(want)
         await self.invalidator.caught_up()
         return await self._ageing.read(self._from_anywhere, want)
 
@@ -150,11 +192,12 @@ class SharedCache:
     async def _from_helpers(self, want: Want, avoid: set[PeerId]) -> list[Bundle]:
         bundles: list[Bundle] = []
         alive = self._node.chart.peers
-        for turn in range(HELPER_ROUNDS + want.cached_only):
+        for turn in range(self._helper_rounds + want.cached_only):
             if not want.cells:
                 return bundles
-            if turn < HELPER_ROUNDS:
+            if turn < self._helper_rounds:
                 shares = self._holdings.helpers(want, lambda p: p not in avoid and p in alive)
+                self._helpers_asked += len(shares)
             else:
                 # The index is only a hint, and there is no back-end to make up for it.
                 others = (peer for peer in alive if peer != self._node.id and peer not in avoid)
@@ -164,6 +207,8 @@ class SharedCache:
                 bundles += reply.bundles
                 avoid.update(reply.unhelpful)
                 self._keep(want, reply.bundles)
+                if reply.unhelpful:
+                    continue  # Silence says nothing about what it holds.
                 asked = replace(want, cells=tuple(shares[peer]))
                 for lacking in remainder_after(asked, reply.bundles):
                     self._holdings.forget(peer, lacking)
@@ -202,4 +247,5 @@ class SharedCache:
             bundles = await self.uplink.fill_directly(want)
         else:
             bundles = await self._as_owner(want, ground)
-        return Answer(ask.id, ground, [pack(each, asked_at) for each in bundles], progress)
+        packed = [pack(each, asked_at, ask.large) for each in bundles]
+        return Answer(ask.id, ground, packed, progress)

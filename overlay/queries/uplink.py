@@ -3,11 +3,12 @@
 import trio
 
 from ...cache.caching import Cache
-from ...cache.clock import Clock
 from ...cache.errors import DeniedError, UnavailableError
+from ...cache.freshness import Ageing
 from ...cache.source import Bundle, Source, Want
 from ...cache.sources.breaker import Breaker
 from ...cache.store import Store
+from ...cache.strict import Steady, StrictLayers
 from ..identity import PeerId
 from ..node import Node
 from .asking import Asker
@@ -27,24 +28,30 @@ class Uplink:
         asker: Asker,
         replier: Replier,
         nursery: trio.Nursery,
-        max_age: float,
-        clock: Clock,
+        ageing: Ageing,
     ) -> None:
         self._node = node
         self._replier = replier
-        self._clock = clock
+        self._clock = clock = ageing.clock
+        backend = backend and Steady(backend)
         self._breaker = Breaker(backend, nursery, self._on_route_change) if backend else None
-        self.catalogue = Catalogue(node, self._breaker, asker, replier, max_age, clock)
+        self.catalogue = Catalogue(node, store, self._breaker, asker, replier, ageing)
         self._relay = Relay(node, asker, self.catalogue, clock)
         # Two sets of shared fetches, or peers that relay for each other could wait in a circle.
         self._direct = Cache(store, self._breaker, nursery, clock=clock) if self._breaker else None
         self._relayed = Cache(store, self._relay, nursery, clock=clock)
+        self.strict = StrictLayers(node.charter.declared, self._read_uncached, self.find)
         node.on(AskFeature, self._on_ask_feature)
         node.on(RouteLost, self._on_route_lost)
 
     @property
     def fetches_started(self) -> int:
         return self._relayed.fetches_started + (self._direct.fetches_started if self._direct else 0)
+
+    @property
+    def failure(self) -> str | None:
+        """Why this peer's own route is down, if it has one and it is."""
+        return self._breaker.failure if self._breaker else None
 
     async def fill(self, want: Want) -> list[Bundle]:
         """From the store, and the remainder from the back-end by any route."""
@@ -59,8 +66,10 @@ class Uplink:
 
     async def fill_directly(self, want: Want) -> list[Bundle]:
         """For a peer that relays through this one."""
-        if self._direct is None:
+        if self._direct is None or self._breaker is None:
             raise _no_route()
+        if self.strict.holds_counters(want.layer):
+            return await self._breaker.read(want)
         return await self._direct.fill(want)
 
     async def find(self, layer: str, feature_id: str) -> Bundle:
@@ -71,6 +80,15 @@ class Uplink:
                 if not self._relay.holders():
                     raise
         return await self._relay.find(layer, feature_id)
+
+    async def _read_uncached(self, want: Want) -> list[Bundle]:
+        if self._breaker is not None:
+            try:
+                return await self._breaker.read(want)
+            except (UnavailableError, DeniedError):
+                if not self._relay.holders():
+                    raise
+        return await self._relay.read(want)
 
     def _on_route_change(self, reachable: bool) -> None:
         self._node.set_has_backend(reachable)
