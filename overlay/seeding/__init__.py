@@ -1,0 +1,1 @@
+"""Loading an area before a trip, and keeping copies of it."""

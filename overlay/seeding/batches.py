@@ -1,0 +1,79 @@
+"""Reading ground into this peer's own store, a bounded batch at a time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import trio
+
+from ...cache.cells import Cell
+from ...cache.crowds import Crowded
+from ...cache.features import Features
+from ...cache.reading import Run
+from ...cache.shelf import PARCEL_OVERHEAD_BYTES
+from ...cache.source import Freshness, Origin, Source, Want
+from ...cache.store import Store
+from ...cache.table import FEATURE_OVERHEAD_BYTES
+from .ground import first_part, is_divisible
+
+MAX_BATCH_LOAD = 20_000
+BYTES_PER_FEATURE = FEATURE_OVERHEAD_BYTES + 4  # besides its content: a parcel refers to it too
+REST_SHARE = 0.5  # of the time that a fetch took, in which users have the back-end to themselves
+MAX_REST_SECONDS = 30.0
+
+
+class Batch(NamedTuple):
+    cells: tuple[Cell, ...]
+    features: int
+    fetched: int
+    size_bytes: int
+    stale: bool
+
+
+def size_in_memory(features: Features, parcels: int) -> int:
+    overhead = len(features) * BYTES_PER_FEATURE + parcels * PARCEL_OVERHEAD_BYTES
+    return int(features.sizes.sum()) + overhead
+
+
+def holding(store: Store, layer: str, ground: Sequence[Cell]) -> tuple[Features, list[Cell]]:
+    """What the store has of the ground, however old, and the cells that it lacks."""
+    want = Want(layer, tuple(ground), fresh_since=-math.inf, passing=True, cached_only=True)
+    bundles, remainder = store.probe(want)
+    features = Features.joined([bundle.features for bundle in bundles])
+    return features, [cell for part in remainder for cell in part.cells]
+
+
+class Loader:
+    def __init__(self, cache: Source, store: Store) -> None:
+        self._cache = cache
+        self._store = store
+        self._rest_until = -math.inf
+
+    async def load(self, layer: str, ground: Sequence[Cell], most: int, terms: Freshness) -> Batch:
+        """The ground from its start, as far as a load of `most` goes."""
+        if not terms.only_cached:
+            await trio.sleep_until(self._rest_until)
+        started = trio.current_time()
+        want = Want(layer, tuple(ground), reads_on=False, freshness=terms)
+        while True:  # ends, because the batch shrinks, and the smallest is never declined
+            try:
+                bundles = await self._cache.read(
+                    replace(want, most=most if is_divisible(want.cells) else None)
+                )
+                break
+            except Crowded as crowd:
+                want = replace(want, cells=tuple(first_part(want.cells, crowd)))
+        for bundle in bundles:  # The cache may keep no local copies by itself.
+            self._store.keep(layer, bundle)
+        if any(bundle.origin == Origin.BACKEND for bundle in bundles):
+            now = trio.current_time()
+            self._rest_until = now + min(MAX_REST_SECONDS, REST_SHARE * (now - started))
+        run = Run.merged(bundles)
+        return Batch(
+            cells=want.cells,
+            features=len(run),
+            fetched=int((run.origins == Origin.BACKEND).sum()),
+            size_bytes=size_in_memory(run.features, sum(len(each.parcels) for each in bundles)),
+            stale=any(bundle.stale for bundle in bundles),
+        )
