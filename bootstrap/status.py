@@ -3,12 +3,17 @@
 import dataclasses
 from pathlib import Path
 
+import msgspec
+
 from ..cache.store import Store
 from ..overlay.node import Node
 from ..overlay.queries.shared import SharedCache
+from ..overlay.seeding.seeder import Seeder
 
 
-def status_of(node: Node, store: Store, cache: SharedCache, folder: Path) -> dict[str, object]:
+def status_of(
+    node: Node, store: Store, cache: SharedCache, seeder: Seeder, folder: Path
+) -> dict[str, object]:
     chart, members = node.chart, node.members()
     peers = [
         {
@@ -36,6 +41,7 @@ def status_of(node: Node, store: Store, cache: SharedCache, folder: Path) -> dic
         "concurrency": node.charter.pace.concurrency,
         "addresses": next(peer["addresses"] for peer in peers if peer["id"] == node.id),
         "peers": peers,
+        "pins": msgspec.to_builtins(seeder.pins()),
         "cache": dataclasses.asdict(store.stats()),
         "queries": dataclasses.asdict(cache.stats()),
     }

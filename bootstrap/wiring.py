@@ -21,6 +21,7 @@ from ..cache.sources.opening import is_url, open_service
 from ..cache.sources.remote.credentials import Credentials, split_credentials
 from ..cache.sources.remote.pacing import Pace
 from ..cache.sources.remote.urls import parse_url, shown
+from ..cache.sources.service import Service
 from ..cache.store import Store
 from ..gateway.actions import Action, with_actions
 from ..gateway.app import create_app
@@ -31,6 +32,7 @@ from ..overlay.identity import PeerId
 from ..overlay.node import Node
 from ..overlay.pacing import SharedPacer
 from ..overlay.queries.shared import SharedCache
+from ..overlay.seeding.seeder import Seeder
 from ..overlay.transport.interface import Address, Transport
 from ..overlay.transport.tls import open_tls_transport
 from . import memory
@@ -42,6 +44,7 @@ from .invite import Invite
 from .mdns import Mdns, open_mdns
 from .memory import Overlay
 from .scout import Scout
+from .seeding import remember_pins, seeding_actions
 from .settings import (
     FIRST_GATEWAY_PORT,
     FIRST_PEER_PORT,
@@ -85,11 +88,15 @@ class Peer:
 class Route:
     """This peer's own way to the back-end."""
 
-    backend: Source
+    service: Service
     pacer: SharedPacer | None = None
     has_credentials: bool = False
     stamp: str = ""
     """Of a file: it differs once the file has changed."""
+
+    @property
+    def backend(self) -> Source:
+        return Backend(self.service)
 
 
 async def _keep_advertised(
@@ -147,7 +154,7 @@ class Wiring:
         if not is_url(source):
             stamp = stamp_of(Path(source))
             service = await self._stack.enter_async_context(open_service([source], files=files))
-            return Route(Backend(service), stamp=stamp)
+            return Route(service, stamp=stamp)
         url, in_url = split_credentials(parse_url(source))
         return await self._open_url(url, in_url.over(self._credentials_for(url, typed=True)), pace)
 
@@ -176,7 +183,7 @@ class Wiring:
             [str(url)], credentials=credentials, authority=authority, pacer=pacer
         )
         service = await self._stack.enter_async_context(opening)
-        return Route(Backend(service), pacer, bool(credentials))
+        return Route(service, pacer, bool(credentials))
 
     async def open_link(self, invite: Invite, *, returning: bool) -> Link:
         stack, settings = self._stack, self._settings
@@ -230,6 +237,8 @@ class Wiring:
             local_copies=settings.local_copies,
             periodic_summaries=settings.summaries == PERIODIC_SUMMARIES,
         )
+        seeder = Seeder(node, self._store, cache, route.service if route else None, nursery)
+        remember_pins(seeder, link.notebook)
         stamp = route.stamp if route else ""
         keeper = Keeper(self.folder.path, link.notebook, self._store, cache, stamp)
         if settings.persist:
@@ -243,10 +252,12 @@ class Wiring:
         memory.remember_overlay(self.folder, overlay, settings, nursery)
         await nursery.start(keeper.run)
         self._stack.push_async_callback(keeper.flush)
+        nursery.start_soon(seeder.run, keeper.flush)
         actions: list[Action[Any]] = [
+            *seeding_actions(seeder),
             invalidation(cache),
         ]
-        url = await self._serve(node, cache, actions, nursery)
+        url = await self._serve(node, cache, seeder, actions, nursery)
 
         def living() -> set[PeerId]:
             return {member.id for member in node.members() if member.state != "dead"}
@@ -266,10 +277,15 @@ class Wiring:
         return Peer(url, link.transport.addresses, overlay, filled, node, cache, route is not None)
 
     async def _serve(
-        self, node: Node, cache: SharedCache, actions: list[Action[Any]], nursery: trio.Nursery
+        self,
+        node: Node,
+        cache: SharedCache,
+        seeder: Seeder,
+        actions: list[Action[Any]],
+        nursery: trio.Nursery,
     ) -> str:
         host, chosen = self._settings.host, self._settings.port
-        status = functools.partial(status_of, node, self._store, cache, self.folder.path)
+        status = functools.partial(status_of, node, self._store, cache, seeder, self.folder.path)
         app = create_app(cache, title=node.charter.name, status=status, cors_origins=self._origins)
         app = with_actions(actions, memory.token_in(self.folder), app)
         listener = functools.partial(open_gateway, app, host)

@@ -274,6 +274,40 @@ def invalidate(
 
 
 @app.command()
+def seed(
+    layer: Annotated[str | None, Argument(help="A layer of the back-end.")] = None,
+    bbox: Annotated[str | None, Option(metavar="W,S,E,N", help="The area, as a box.")] = None,
+    area: Annotated[
+        Path | None, Option(metavar="FILE", help="The area, as the shapes in a vector file.")
+    ] = None,
+    pin: Annotated[bool, Option("--pin", help="Never evict it, and restore lost copies.")] = False,
+    copies: Annotated[
+        int | None, Option(metavar="N", help="Pin it, with each part on N peers. Default: 1.")
+    ] = None,
+    estimate: Annotated[bool, Option("--estimate", help="Stop after the estimate.")] = False,
+    unpin: Annotated[
+        str | None, Option(metavar="PIN", help="Remove the pin with this id instead.")
+    ] = None,
+    list_pins: Annotated[bool, Option("--list", help="Show the pins instead.")] = False,
+    port: flags.AskedPort = None,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    x_column: flags.XColumn = None,
+    y_column: flags.YColumn = None,
+    wkt_column: flags.WktColumn = None,
+    crs: flags.Crs = None,
+    swap_xy: flags.SwapXy = False,
+) -> None:
+    """Load an area before a trip. Run again, it fetches only what is missing or expired."""
+    files = flags.file_options_from(locals())
+    from .seed import Request, run_seed
+
+    run_seed(Request(layer, bbox, area, files, pin, copies, estimate, unpin, list_pins), port)
+
+
+@app.command()
 def status(
     as_json: Annotated[bool, Option("--json", help="Print what /status gives.")] = False,
     port: flags.AskedPort = None,

@@ -3,16 +3,24 @@
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote
 
 import msgspec
 
-from ..bootstrap.local_peer import STATUS_SECONDS, Gateway
+from ..bootstrap.local_peer import STATUS_SECONDS, Gateway, find_gateway
 from ..cache.errors import RequestError
 from ..cache.sources.files.options import FileOptions
-from ..overlay.seeding.orders import MAX_LABEL_CHARACTERS, Estimate, Loaded, Order, PinStatus, Step
-from .terminal import show_facts, show_table, size_text
+from ..overlay.seeding.orders import (
+    MAX_COPIES,
+    MAX_LABEL_CHARACTERS,
+    Estimate,
+    Loaded,
+    Order,
+    PinStatus,
+    Step,
+)
+from .terminal import printable, show_facts, show_table, size_text
 
 if TYPE_CHECKING:
     import shapely
@@ -24,32 +32,58 @@ class _Status(msgspec.Struct):
     pins: list[PinStatus]
 
 
-def order_for(
-    layer: str,
-    bbox: str | None,
-    area: Path | None,
-    files: FileOptions,
-    pin: bool,
-    copies: int | None,
-) -> Order:
+class Request(NamedTuple):
+    """The command's flags."""
+
+    layer: str | None
+    bbox: str | None
+    area: Path | None
+    files: FileOptions
+    pin: bool
+    copies: int | None
+    only_estimate: bool
+    unpin: str | None
+    list_pins: bool
+
+
+def run_seed(request: Request, port: int | None) -> None:
+    layer, unpin = request.layer, request.unpin
+    if [layer is not None, unpin is not None, request.list_pins].count(True) != 1:
+        raise RequestError("Seeding does one thing at a time; give a LAYER, --list or --unpin PIN.")
+    if layer is not None:
+        order = _order_for(layer, request)
+        _seed(find_gateway(port), order, only_estimate=request.only_estimate)
+    elif unpin is not None:
+        target = f"/pins/{quote(unpin, safe='') or '-'}"
+        find_gateway(port).delete(target, dict[str, str], STATUS_SECONDS)
+        print("Unpinned; its ground stays cached until the room is needed.")
+    else:
+        _show_pins(find_gateway(port))
+
+
+def _order_for(layer: str, request: Request) -> Order:
     """Copies are kept only of what is pinned, so asking for some pins the area."""
     import shapely
 
     from ..cache.boxes import parse_bbox, region_of
     from ..overlay.seeding.ground import cells_over
 
+    area, bbox, copies = request.area, request.bbox, request.copies
+    if copies is not None and not 1 <= copies <= MAX_COPIES:
+        raise RequestError(f"There cannot be {copies} copies; ask for 1 to {MAX_COPIES}.")
     if area is not None and bbox is None:
-        label, shape = area.name, _shape_in(area, files)
+        label, shape = area.name, _shape_in(area, request.files)
     elif bbox is not None and area is None:
         label, shape = bbox, shapely.union_all([b.shape() for b in region_of(parse_bbox(bbox))])
     else:
         raise RequestError("One area is needed; give either --bbox W,S,E,N or --area FILE.")
     if not (ground := tuple(cells_over(shape))):
         raise RequestError(f"{label} has no ground on Earth; give an area in degrees.")
-    return Order(layer, ground, label[:MAX_LABEL_CHARACTERS], pin or copies is not None, copies)
+    pin = request.pin or copies is not None
+    return Order(layer, ground, printable(label)[:MAX_LABEL_CHARACTERS], pin, copies)
 
 
-def run_seed(gateway: Gateway, order: Order, *, only_estimate: bool) -> None:
+def _seed(gateway: Gateway, order: Order, *, only_estimate: bool) -> None:
     try:
         estimate = gateway.post("/seed/estimate", order, Estimate, STEP_SECONDS)
         _show_estimate(estimate, order)
@@ -62,16 +96,7 @@ def run_seed(gateway: Gateway, order: Order, *, only_estimate: bool) -> None:
         sys.exit(128 + signal.SIGINT)
 
 
-def run_unpin(gateway: Gateway, order: Order | str) -> None:
-    """Remove the pin that an order made, or the one with this id."""
-    from ..overlay.seeding.pins import pin_id
-
-    key = order if isinstance(order, str) else pin_id(order.layer, order.cells)
-    gateway.delete(f"/pins/{quote(key, safe='')}", dict[str, str], STATUS_SECONDS)
-    print("Unpinned; its ground stays cached until the room is needed.")
-
-
-def show_pins(gateway: Gateway) -> None:
+def _show_pins(gateway: Gateway) -> None:
     if pins := gateway.get("/status", _Status, STATUS_SECONDS).pins:
         show_table(["Pin", "Layer", "Area", "Features", "Size", "Copies"], map(_row, pins))
     else:
