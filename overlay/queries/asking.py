@@ -15,6 +15,7 @@ from ..identity import PeerId
 from ..invalidation.log import Log, includes
 from ..node import Node
 from ..wire import Message
+from .large import Content, LargeFeatures
 from .ledger import SILENCE_SECONDS, Ledger
 from .messages import Answer, Failed, Layers, Reply, Role, SchemaReply, TooCrowded, Working
 from .packing import ask_for, unpack, unpack_failure
@@ -37,9 +38,12 @@ class Collected:
 
 
 class Asker:
-    def __init__(self, node: Node, log: Log, clock: Clock, rng: random.Random) -> None:
+    def __init__(
+        self, node: Node, log: Log, large: LargeFeatures, clock: Clock, rng: random.Random
+    ) -> None:
         self._node = node
         self._log = log
+        self._large = large
         self._clock = clock
         # A restarted peer must not reuse ids that are still on ignore lists.
         self._last_id = rng.getrandbits(62)
@@ -58,10 +62,13 @@ class Asker:
         first_hop = next(iter(shares))
         want = replace(want, cells=tuple(cell for share in shares.values() for cell in share))
         collected = Collected()
+        named = self._large.near(want)  # Held here, since the store may drop them meanwhile.
         with self._inbox() as (query_id, inbox), trio.move_on_after(MAX_WAIT_SECONDS):
             asked_at, progress = self._clock(), self._log.progress
             ledger = Ledger(shares, first_hop, trio.current_time())
-            self._node.send(first_hop, ask_for(want, query_id, self._node.id, role, asked_at))
+            self._node.send(
+                first_hop, ask_for(want, query_id, self._node.id, role, asked_at, named)
+            )
             while not ledger.settled:
                 event = await _next_event(inbox, ledger.deadline)
                 if event is None:
@@ -75,7 +82,8 @@ class Asker:
                     _enter(event, ledger, collected, asked_at)
             for peer in ledger.unhelpful:
                 self._node.doubt(peer)
-            return replace(collected, missing=ledger.unanswered, unhelpful=ledger.unhelpful)
+            bundles = [self._whole(bundle, named) for bundle in collected.bundles]
+            return Collected(bundles, ledger.unanswered, ledger.unhelpful, collected.failure)
         return Collected(missing=list(want.cells), unhelpful=set(shares))
 
     async def call(self, peer: PeerId, question: Callable[[int], Message]) -> Reply | None:
@@ -90,6 +98,9 @@ class Asker:
                 elif sender == peer:
                     return reply
         return None
+
+    def _whole(self, bundle: Bundle, named: Mapping[int, Content]) -> Bundle:
+        return replace(bundle, features=self._large.restored(bundle.features, named))
 
     @contextmanager
     def _inbox(self) -> Generator[tuple[int, trio.MemoryReceiveChannel[_Event]]]:

@@ -47,6 +47,8 @@ class Ask(Message, tag="ask"):
     cached_only: bool = False
     versions: Versions | None = None
     hops: int = 0
+    large: tuple[tuple[int, bytes], ...] = ()
+    """The keys and digests of large features that the asker has."""
 
 
 class AskLayers(Message, tag="ask-layers"):
@@ -135,6 +137,19 @@ class Holding(Message, tag="holding"):
     parcels: list[PackedParcel]
     handover: bool = False
     """They lie on ground that has just passed from the sender to the receiver."""
+    withdrawn: tuple[Cell, ...] = ()
+    """Of these cells, it holds no other parcels any more."""
+
+
+class Forgotten(Message, tag="forgotten"):
+    """The sender took the receiver for dead, and discarded what it had registered."""
+
+
+class Rewind(Message, tag="rewind"):
+    """The sender has heard the receiver's summaries only up to this position in their journal."""
+
+    journal: int
+    to: int
 
 
 Reply = Answer | TooCrowded | Failed | Layers | SchemaReply

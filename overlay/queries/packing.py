@@ -1,7 +1,7 @@
 """Wants, bundles and failures to and from their messages."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from ...cache.errors import ParcelmeshError, RequestError, error_for_status
 from ...cache.features import ROW, Features, objects
 from ...cache.source import Bundle, Origin, Parcel, Want
 from ..identity import PeerId
+from .large import Content, without_named
 from .messages import Ask, Failed, PackedBundle, PackedParcel, Role, TooCrowded
 
 MAX_CELLS_IN_MESSAGE = 20_000
 
 
-def ask_for(want: Want, query_id: int, asker: PeerId, role: Role, now: float) -> Ask:
+def ask_for(
+    want: Want, query_id: int, asker: PeerId, role: Role, now: float, named: Mapping[int, Content]
+) -> Ask:
     return Ask(
         id=query_id,
         asker=asker,
@@ -33,6 +36,7 @@ def ask_for(want: Want, query_id: int, asker: PeerId, role: Role, now: float) ->
         passing=want.passing,
         cached_only=want.cached_only,
         versions=want.versions,
+        large=tuple((key, content.digest) for key, content in named.items()),
     )
 
 
@@ -57,8 +61,8 @@ def check_cells(numbers: Sequence[int]) -> None:
         raise RequestError("A peer named cells that do not exist; check that versions match.")
 
 
-def pack(bundle: Bundle, asked_at: float) -> PackedBundle:
-    features = bundle.features
+def pack(bundle: Bundle, asked_at: float, large: Sequence[tuple[int, bytes]] = ()) -> PackedBundle:
+    features = without_named(bundle.features, dict(large)) if large else bundle.features
     return PackedBundle(
         rows=features.stamped(asked_at - features.fetched_at).rows.tobytes(),
         encoded=features.encoded.tolist(),

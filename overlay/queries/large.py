@@ -1,0 +1,126 @@
+"""Sparing the network large features that the asker has: a river lies in many parcels. No I/O.
+
+The asker names them by key and digest. Where both match, a reply has the feature's row, which
+carries its age and version, but not its content.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cache import cells
+from ...cache.boxes import Box, bounding
+from ...cache.cells import Cell
+from ...cache.errors import RequestError
+from ...cache.features import Features
+from ...cache.source import Parcel, Want
+from ...cache.store import Store
+
+LARGE_BYTES = 4_096  # naming one costs 27
+MAX_NAMED_FEATURES = 64
+MAX_NAMED_BYTES = 8 << 20  # they are hashed for each question, and outlive an eviction
+MAX_TRACKED_PER_LAYER = 2_048
+MAX_CELLS_PER_FEATURE = 4
+
+
+class Content(NamedTuple):
+    encoded: bytes
+    shape: bytes
+
+    @property
+    def digest(self) -> bytes:
+        hashed = hashlib.sha256(self.encoded)
+        hashed.update(self.shape)
+        return hashed.digest()[:16]
+
+
+class _Sighting(NamedTuple):
+    envelope: Box
+    size: int
+    cells: tuple[Cell, ...]
+    """The latest parcels to bring it, which may have gone since."""
+
+
+@dataclass(slots=True)
+class Savings:
+    features: int = 0
+    size_bytes: int = 0
+
+
+class LargeFeatures:
+    """Where in the store the large features are. It keeps none alive by itself."""
+
+    def __init__(self, store: Store) -> None:
+        self.saved = Savings()
+        self._store = store
+        self._layers: dict[str, dict[int, _Sighting]] = {}
+        for layer, parcels in store.parcels().items():
+            self._track(layer, parcels)
+        store.watch(self._track)
+
+    def near(self, want: Want) -> dict[int, Content]:
+        """By key, the largest of those that a reply might hold."""
+        tracked = self._layers.get(want.layer)
+        if not tracked:
+            return {}
+        ground = bounding(map(cells.box_of, want.cells))
+        keys = [key for key, seen in tracked.items() if seen.envelope.meets(ground)]
+        found: dict[int, Content] = {}
+        room = MAX_NAMED_BYTES
+        for key in sorted(keys, key=lambda key: -tracked[key].size)[:MAX_NAMED_FEATURES]:
+            if tracked[key].size > room:
+                continue
+            if content := self._look_up(want.layer, key, tracked[key].cells):
+                found[key] = content
+                room -= tracked[key].size
+            else:
+                del tracked[key]
+        return found
+
+    def restored(self, features: Features, named: Mapping[int, Content]) -> Features:
+        """Undo `without_named`."""
+        if not named or not len(blank := np.flatnonzero(features.encoded == b"")):
+            return features
+        encoded, shapes = features.encoded.copy(), features.shapes.copy()
+        for at, key in zip(blank.tolist(), features.keys[blank].tolist(), strict=True):
+            if key not in named:
+                raise RequestError("A peer left a feature out; check that versions match.")
+            encoded[at], shapes[at] = named[key]
+        self.saved.features += len(blank)
+        self.saved.size_bytes += int(features.sizes[blank].sum())
+        return Features(features.rows, encoded, shapes)
+
+    def _track(self, layer: str, parcels: Sequence[Parcel]) -> None:
+        tracked = self._layers.setdefault(layer, {})
+        for parcel in parcels:
+            for bundle in self._store.bundles_at(layer, parcel.cell):
+                rows = bundle.features.rows
+                for row in rows[rows["size"] >= LARGE_BYTES]:
+                    earlier = tracked.pop(key := int(row["key"]), None)
+                    places = dict.fromkeys([parcel.cell, *(earlier.cells if earlier else ())])
+                    latest = tuple(places)[:MAX_CELLS_PER_FEATURE]
+                    tracked[key] = _Sighting(
+                        Box(*row["envelope"].tolist()), int(row["size"]), latest
+                    )
+            while len(tracked) > MAX_TRACKED_PER_LAYER:
+                del tracked[next(iter(tracked))]
+
+    def _look_up(self, layer: str, key: int, places: Sequence[Cell]) -> Content | None:
+        for cell in places:
+            for bundle in self._store.bundles_at(layer, cell):
+                features = bundle.features
+                for at in np.flatnonzero(features.keys == np.uint64(key)):
+                    return Content(features.encoded[at], features.shapes[at])
+        return None
+
+
+def without_named(features: Features, digests: Mapping[int, bytes]) -> Features:
+    """The features, with no content for those that the asker has just as they are here."""
+    encoded, shapes = features.encoded.copy(), features.shapes.copy()
+    for at in np.flatnonzero(np.isin(features.keys, np.array(list(digests), dtype=np.uint64))):
+        if Content(encoded[at], shapes[at]).digest == digests[int(features.keys[at])]:
+            encoded[at] = shapes[at] = b""
+    return Features(features.rows, encoded, shapes)
