@@ -9,6 +9,7 @@ from ..cache.errors import RequestError
 from ..cache.layers import Layer, layer_named
 from ..cache.schema import EVERY_LAYER, TIME_KINDS, Declared, Hierarchy
 from ..cache.source import Source
+from ..cache.strict import checked_strict
 from ..cache.tasks import gather
 
 MAX_DECLARED_CHARACTERS = 32_000
@@ -27,6 +28,8 @@ class Declarations:
     types: Sequence[str] = ()
     subtypes: Sequence[str] = ()
     time: Sequence[str] = ()
+    strict: Sequence[str] = ()
+    """Layers; the empty name stands for all that have counters."""
 
     async def checked(self, backend: Source) -> dict[str, Declared]:
         """By layer, for the charter."""
@@ -48,9 +51,10 @@ class Declarations:
                     f"--time names {len(names)} properties; give one, or a start and an end."
                 )
             await _check_properties("--time", layer, names, (*TIME_KINDS, *TEXT_KINDS), backend)
+        strict = await checked_strict(backend, self.strict)
         return {
-            layer: Declared(hierarchies.get(layer), times.get(layer, ()))
-            for layer in sorted({*hierarchies, *times})
+            layer: Declared(hierarchies.get(layer), times.get(layer, ()), strict=layer in strict)
+            for layer in sorted({*hierarchies, *times, *strict})
         }
 
 

@@ -6,6 +6,7 @@ from collections.abc import AsyncGenerator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Unpack
 
+from ..cache.schema import EVERY_LAYER
 from . import wiring
 from .declarations import Declarations
 from .peer import join_overlay, start_overlay
@@ -35,6 +36,7 @@ async def start(
     types: str | Sequence[str] = (),
     subtypes: str | Sequence[str] = (),
     time: str | Sequence[str] = (),
+    strict: bool | str | Sequence[str] = False,
     layers: Mapping[str, str] | None = None,
     rate: str | float | None = None,
     concurrency: int | None = None,
@@ -52,7 +54,8 @@ async def start(
         whole_parcels=whole_parcels,
         files=file_options_from(reading or {}),
     )
-    declarations = Declarations(listed(types), listed(subtypes), listed(time))
+    counted = [EVERY_LAYER] if strict is True else listed(strict or ())
+    declarations = Declarations(listed(types), listed(subtypes), listed(time), counted)
     async with start_overlay(
         os.fspath(source), settings_from(options), proposal, declarations
     ) as peer:

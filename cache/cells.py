@@ -138,12 +138,15 @@ def cover(region: Region) -> list[Cell]:
     """Cells that together hold the region, in order, at a level that suits its size."""
     found: set[Cell] = set()
     for box in region:
-        level = _level_for(box)
-        width, height = _size(level)
-        columns = _steps(box.west - WORLD.west, box.east - WORLD.west, width, level)
-        rows = _steps(box.south - WORLD.south, box.north - WORLD.south, height, level)
-        found.update(cell_at(level, column, row) for column in columns for row in rows)
+        found.update(cover_at(box, _level_for(box)))
     return outermost(found) if len(region) > 1 else in_order(found)
+
+
+def cover_at(box: Box, level: int) -> list[Cell]:
+    width, height = _size(level)
+    columns = _steps(box.west - WORLD.west, box.east - WORLD.west, width, level)
+    rows = _steps(box.south - WORLD.south, box.north - WORLD.south, height, level)
+    return [cell_at(level, column, row) for column in columns for row in rows]
 
 
 def _level_for(box: Box) -> int:

@@ -26,6 +26,8 @@ class Cursor(msgspec.Struct, frozen=True, array_like=True):
     """The keys of the features given out of order, at the start."""
     strand: int = 0
     """Of the plan. The strands of an answer come one after another."""
+    state: int = 0
+    """In strict mode, the last write that the answer shows."""
 
     def encode(self) -> str:
         return base64.urlsafe_b64encode(msgspec.msgpack.encode(self)).decode().rstrip("=")
@@ -51,6 +53,7 @@ class Cursor(msgspec.Struct, frozen=True, array_like=True):
             and BEFORE_ALL <= self.position < cells.END_POSITION
             and 0 <= self.floor <= max(self.position, 0)
             and self.strand >= 0
+            and self.state >= 0
             and len(self.lead) <= LEAD_FEATURES
             and all(key >= 0 for key in (self.key, *self.lead))
         )

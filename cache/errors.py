@@ -21,6 +21,12 @@ class NotFoundError(RequestError):
     status = 404
 
 
+class ChangedError(RequestError):
+    """The rest of an answer would not fit its earlier pages."""
+
+    status = 409
+
+
 class BackendError(ParcelmeshError):
     """The back-end answered, but not with data that is known to be complete."""
 

@@ -17,7 +17,8 @@ from .tasks import gather_lists
 
 async def read_with_held_columns(upstream: Source, store: Store, want: Want) -> list[Bundle]:
     """As `upstream.read`, but where the features are held with some columns, fetch the others."""
-    if not want.description.columns:
+    # A joined parcel would have one version, for columns that have seen different writes.
+    if not want.description.columns or want.versions is not None:
         return await upstream.read(want)
     any_columns = replace(want, description=Description(want.description.terms, ()), most=None)
     parts = store.probe(any_columns)[1]

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from . import cells
+from .audit import Audit
 from .cursor import BEFORE_ALL, Cursor
 from .features import Features, Mask
 from .nearest import POSITIONS_PER_METRE, NearestFirst
@@ -26,6 +27,11 @@ READ_AHEAD = 4  # pages' worth of features that one read may bring
 async def read_page(source: Source, query: Query) -> Page:
     plan = await plan_query(source, query)
     cursor = Cursor() if query.cursor is None else Cursor.decode(query.cursor)
+    audit = Audit(None if query.cursor is None else cursor.state)
+    return await audit.page_from(partial(_read, source, query, plan, cursor, audit))
+
+
+async def _read(source: Source, query: Query, plan: Plan, cursor: Cursor, audit: Audit) -> Page:
     page = _PageBuilder(cursor, query)
     parts: list[Part] = []
     readers: list[Reader] = []
@@ -43,6 +49,7 @@ async def read_page(source: Source, query: Query) -> Page:
             reads_on=query.k is None,
             passing=is_plain or cursor.passed >= MIN_READ_LOAD,
             freshness=query.freshness,
+            audit=audit,
         )
         reader = Reader(source, template, max(MIN_READ_LOAD, READ_AHEAD * query.limit))
         readers.append(reader)

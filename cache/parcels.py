@@ -57,10 +57,19 @@ def bounds_of(wanted: Sequence[Cell], want: Want) -> list[Box] | None:
     return [box.within(each) for each in reaches for box in want.window if box.meets(each)]
 
 
+def vouched_for(features: Features, wanted: Sequence[Cell], want: Want) -> Features:
+    """What `bounds_of` cannot do: drop what may have been edited, yet keep what has no place."""
+    if want.versions is None or cells.UNPLACED not in wanted:
+        return features
+    reaches = [reach_of(cell) for cell in wanted if cells.has_ground(cell)]
+    unplaced = ~points_inside(features.anchors, [WORLD])
+    return features.where(unplaced | envelopes_meet(features.envelopes, reaches))
+
+
 def narrowed(bundle: Bundle, want: Want) -> Bundle:
     """Leave out what a shared fetch brought for other callers."""
     bounds = bounds_of(want.cells, want)
-    features = bundle.features
+    features = vouched_for(bundle.features, want.cells, want)
     if bounds is not None:
         features = features.where(envelopes_meet(features.envelopes, bounds))
     if want.clip:

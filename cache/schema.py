@@ -33,6 +33,8 @@ class Declared(msgspec.Struct, frozen=True, omit_defaults=True):
     time: tuple[str, ...] = ()
     max_age: float | None = None
     """Seconds, in place of the overlay's."""
+    strict: bool = False
+    """The back-end's version counters are checked for every answer."""
 
 
 class Schema(msgspec.Struct, frozen=True, omit_defaults=True):

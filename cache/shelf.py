@@ -13,7 +13,7 @@ from .crowds import Crowded, crowd_at, loads_of
 from .descriptions import Columns, Description
 from .features import Features, Indices, envelopes_meet, points_inside
 from .parcel_index import Hit, ParcelIndex
-from .parcels import bounds_of
+from .parcels import bounds_of, vouched_for
 from .projection import combined
 from .source import Bundle, Origin, Parcel, Want
 from .table import FEATURE_OVERHEAD_BYTES, FeatureTable, Slots
@@ -119,12 +119,14 @@ class Shelf:
 
     def _bundle(self, hits: Sequence[Hit[Held]], want: Want) -> Bundle:
         slots = np.concatenate([held.slots for held in dict.fromkeys(hit.entry for hit in hits)])
-        bounds = bounds_of([hit.cell for hit in hits], want)
+        ground = [hit.cell for hit in hits]
+        bounds = bounds_of(ground, want)
         if bounds is not None:
             slots = slots[envelopes_meet(self.table.envelopes(slots), bounds)]
         parcels = () if want.clip else tuple(held.parcel._replace(cell=cell) for cell, held in hits)
         oldest = min(hit.entry.parcel.fetched_at for hit in hits)
-        return Bundle(self.table.take(_distinct(slots)), parcels, Origin.LOCAL, oldest=oldest)
+        features = vouched_for(self.table.take(_distinct(slots)), ground, want)
+        return Bundle(features, parcels, Origin.LOCAL, oldest=oldest)
 
     def _reconciled(self, features: Features, columns: Columns) -> Features:
         """The features with the columns that other parcels rely on the table to have."""
