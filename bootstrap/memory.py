@@ -2,11 +2,11 @@
 
 import contextlib
 import dataclasses
-import logging
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any, cast
 
 import msgspec
 import trio
@@ -17,24 +17,34 @@ from ..overlay.identity import Identity
 from ..overlay.transport.interface import Address
 from .claims import claim_folder
 from .invite import Invite
-from .settings import Settings
+from .settings import Options, Settings, settings_from
 from .state import (
-    Contacts,
     Key,
     Membership,
+    Record,
     StateError,
     StateFolder,
     Token,
     default_folders,
     remembered_overlays,
 )
+from .storage.notebook import Note, Notebook
 
 SEED_BYTES = 32
 TOKEN_BYTES = 24
 MAX_REMEMBERED_ADDRESSES = 32
 REMEMBER_EVERY_SECONDS = 1.0
+PATH_OPTIONS = ("state", "credentials", "ca")  # the last two are kept with the overlay
 
-logger = logging.getLogger(__name__)
+
+class _Options(Note, frozen=True):
+    key = "options"
+    given: dict[str, Any]
+
+
+class _Contacts(Note, frozen=True):
+    key = "peers"
+    addresses: tuple[tuple[str, int], ...]
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -89,10 +99,16 @@ def recall_overlay(folder: StateFolder) -> Overlay | None:
     return Overlay(Invite.parse(saved.invite), charter, saved.source, saved.files)
 
 
-def remember_overlay(folder: StateFolder, overlay: Overlay, settings: Settings) -> None:
+def remember_overlay(
+    folder: StateFolder, overlay: Overlay, settings: Settings, nursery: trio.Nursery
+) -> None:
     charter = msgspec.to_builtins(overlay.charter)
     paths = (path and str(path) for path in (settings.credentials, settings.authority))
-    folder.write(Membership(str(overlay.invite), charter, overlay.source, overlay.files, *paths))
+    record = Membership(str(overlay.invite), charter, overlay.source, overlay.files, *paths)
+    if (saved := folder.read(Membership)) and saved.invite == record.invite:
+        write_when_possible(folder, record, nursery)
+    else:
+        folder.write(record)
 
 
 def with_recalled_paths(folder: StateFolder, settings: Settings) -> Settings:
@@ -110,24 +126,43 @@ def with_recalled_paths(folder: StateFolder, settings: Settings) -> Settings:
     )
 
 
-def recall_addresses(folder: StateFolder) -> list[Address]:
-    with contextlib.suppress(StateError):  # a hint, which the next write mends
-        if contacts := folder.read(Contacts):
-            return [Address(*pair) for pair in contacts.addresses]
-    return []
+def remember_options(notebook: Notebook, settings: Settings) -> None:
+    given = settings.given or {}
+    notebook.put(_Options({name: given[name] for name in given if name not in PATH_OPTIONS}))
 
 
-async def keep_addresses(
-    folder: StateFolder, earlier: Sequence[Address], current: Callable[[], Iterable[Address]]
-) -> None:
+def with_recalled_options(folder: StateFolder, settings: Settings) -> Settings:
+    """Those of the last run, except where this run has been given its own."""
+    if settings.given is None or (overlay := recall_overlay(folder)) is None:
+        return settings
+    saved = Notebook(folder.path, overlay.invite.fingerprint).read(_Options) or _Options({})
+    known = {name: saved.given[name] for name in saved.given if name in Options.__annotations__}
+    return settings_from(cast(Options, known | dict(settings.given)))
+
+
+def recall_addresses(notebook: Notebook) -> list[Address]:
+    contacts = notebook.read(_Contacts)
+    return [Address(*pair) for pair in contacts.addresses] if contacts else []
+
+
+async def keep_addresses(notebook: Notebook, current: Callable[[], Iterable[Address]]) -> None:
     """Earlier addresses stay while there is room: the last to leave must find the others again."""
-    written: tuple[Address, ...] | None = None
     while True:
-        latest = tuple(dict.fromkeys([*current(), *(written or earlier)]))
-        if latest[:MAX_REMEMBERED_ADDRESSES] != written:
-            written = latest[:MAX_REMEMBERED_ADDRESSES]
-            try:
-                await trio.to_thread.run_sync(folder.write, Contacts(written))
-            except StateError as error:
-                logger.warning("%s", error)
+        latest = tuple(dict.fromkeys([*current(), *recall_addresses(notebook)]))
+        notebook.put(_Contacts(latest[:MAX_REMEMBERED_ADDRESSES]))
         await trio.sleep(REMEMBER_EVERY_SECONDS)
+
+
+def write_when_possible(folder: StateFolder, record: Record, nursery: trio.Nursery) -> None:
+    """A full disk must not keep a peer from starting. The notebook warns of it."""
+
+    async def keep_trying() -> None:
+        while True:
+            await trio.sleep(REMEMBER_EVERY_SECONDS)
+            with contextlib.suppress(StateError):
+                return await trio.to_thread.run_sync(folder.write, record)
+
+    try:
+        folder.write(record)
+    except StateError:
+        nursery.start_soon(keep_trying)

@@ -60,11 +60,6 @@ class Membership(Record, frozen=True):
     """These two are paths."""
 
 
-class Contacts(Record, frozen=True):
-    file = "peers.json"
-    addresses: tuple[tuple[str, int], ...]
-
-
 class Running(Record, frozen=True):
     """A crash leaves this behind, so a reader checks that `id` is who answers there."""
 

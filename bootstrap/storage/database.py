@@ -89,6 +89,10 @@ class Database:
         except (UnicodeDecodeError, MemoryError) as error:  # garbage read as a name or a length
             raise DamageError from error
 
+    def is_blank(self) -> bool:
+        """A transaction would then make the tables, for which the disk may have no room."""
+        return not (self.path.exists() and self.path.stat().st_size)
+
     def set_aside(self) -> None:
         aside = self.path.with_name(self.path.name + ASIDE_SUFFIX)
         with contextlib.suppress(OSError):

@@ -63,6 +63,7 @@ class Notebook:
         except DamageError:
             self._database.set_aside()
             self._saved = None
+            self.save_now()
         except DiskError as error:
             raise StateError(
                 f"{self._database.path} cannot be read ({error}); "
@@ -108,8 +109,8 @@ class Notebook:
                 await self.save()
 
     def _load(self) -> None:
-        if not self._database.path.exists() or not self._database.path.stat().st_size:
-            return  # Making the tables would take room that the disk may not have.
+        if self._database.is_blank():
+            return
         with self._database.transaction() as connection:
             rows = connection.execute("SELECT body, checksum FROM notes").fetchall()
         sound = [body for body, check in rows if type(body) is bytes and checksum(body) == check]

@@ -9,7 +9,8 @@ from parcelmesh.bootstrap.memory import recall_addresses
 from parcelmesh.bootstrap.peer import join_overlay, start_overlay
 from parcelmesh.bootstrap.proposal import Proposal
 from parcelmesh.bootstrap.settings import LOOPBACK
-from parcelmesh.bootstrap.state import HOME_VARIABLE, Contacts, StateError, StateFolder
+from parcelmesh.bootstrap.state import HOME_VARIABLE, StateError
+from parcelmesh.bootstrap.storage.notebook import FILE, Notebook
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.errors import ParcelmeshError
 from parcelmesh.cache.sources.files.options import FileOptions
@@ -134,7 +135,8 @@ async def test_the_founder_returns_to_its_overlay_with_its_file(file, tmp_path, 
 
     async with start_overlay(file, on_loopback(state)) as founder:
         joiner = await nursery.start(stay, founder)
-        await eventually(lambda: recall_addresses(StateFolder(state)))
+        overlay = founder.overlay.invite.fingerprint
+        await eventually(lambda: recall_addresses(Notebook(state, overlay)))
     settings = on_loopback(state)
     again = start_overlay(file, settings) if command == "start" else join_overlay(None, settings)
     async with again as returned:
@@ -148,7 +150,7 @@ async def test_peers_that_return_alone_merge_when_they_meet(file, tmp_path):
         pass
     async with join_overlay(None, on_loopback(tmp_path / "b")) as b:
         assert living(b) == 1
-        StateFolder(tmp_path / "a").remove(Contacts)
+        (tmp_path / "a" / FILE).unlink()
         at_its_old_address = on_loopback(tmp_path / "a", listen_port=a.addresses[0].port)
         async with join_overlay(None, at_its_old_address) as a:
             await eventually(lambda: living(a) == living(b) == 2)
