@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import math
 from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack
 
@@ -63,7 +64,7 @@ async def start_overlay(
                 known = None
             pace, files = proposal.pace_for(source, known), proposal.files_after(known)
             route = await wiring.open_source(source, pace, files)
-            if known and proposal.is_met_by(known) and await _is_down(route.backend):
+            if known and proposal.is_met_by(known) and await _is_down(route.backend, declarations):
                 declarations = None
             else:
                 await route.backend.layers()
@@ -120,9 +121,12 @@ async def join_overlay(invite: str | None, settings: Settings) -> AsyncGenerator
             yield await wiring.run(link, overlay, await wiring.open_route(overlay), arrival)
 
 
-async def _is_down(backend: Source) -> bool:
+async def _is_down(backend: Source, declarations: Declarations | None) -> bool:
+    """Declarations may be new, so for them a slow back-end gets all the time it needs."""
     cause = "The back-end does not answer."
-    with trio.move_on_after(BACKEND_SECONDS):
+    with trio.move_on_after(
+        BACKEND_SECONDS if declarations in (None, Declarations()) else math.inf
+    ):
         try:
             await backend.layers()
             return False
