@@ -330,6 +330,9 @@ def backend(
     delay: Annotated[
         float, Option(metavar="SECONDS", min=0, max=600, help="Hold up each request for features.")
     ] = 0.0,
+    writable: Annotated[
+        bool, Option("--writable", help="Take writes to a GeoPackage, and count them for --strict.")
+    ] = False,
     cors: flags.Cors = None,
     encoding: flags.Encoding = None,
     delimiter: flags.Delimiter = None,
@@ -349,9 +352,29 @@ def backend(
     from .backend import serve
 
     opening = serve_files(
-        files, host, port, delay_seconds=delay, options=options, cors_origins=cors or ()
+        files,
+        host,
+        port,
+        delay_seconds=delay,
+        options=options,
+        cors_origins=cors or (),
+        writable=writable,
     )
     serve(opening, until_eof=until_eof)
+
+
+@app.command()
+def triggers(
+    table: Annotated[str, Argument(help="As the database spells it, with no quotes or schema.")],
+    schema: Annotated[str, Option(metavar="NAME", help="The table's.")] = "public",
+    geometry: Annotated[
+        str | None, Option(metavar="COLUMN", help="Needed if the table has several.")
+    ] = None,
+) -> None:
+    """Print the SQL that has PostGIS keep a table's version counters, for 'start --strict'."""
+    from ..cache.sources.postgis import trigger_sql
+
+    print(trigger_sql(schema, table, geometry))
 
 
 @app.command()

@@ -79,10 +79,7 @@ class _Guarded:
     def _refusal(self, request: Request) -> Response | None:
         if "Origin" in request.headers:
             return error_reply(403, "A web page may not change a peer; use the command line.")
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        if scheme.lower() == "bearer" and hmac.compare_digest(
-            given.strip().encode(), self.token.encode()
-        ):
+        if bears_token(request, self.token):
             return None
         return error_reply(
             401,
@@ -93,7 +90,7 @@ class _Guarded:
 
     async def _reply_to(self, request: Request) -> Response:
         try:
-            body = await _body(request, self.action.max_body_bytes)
+            body = await read_body(request, self.action.max_body_bytes)
             arguments = _arguments(self.action.arguments, body, request.query_params.multi_items())
             segments = {name: unquote(text) for name, text in request.path_params.items()}
             return json_reply(await self.action.handle(segments, arguments))
@@ -101,7 +98,13 @@ class _Guarded:
             return failure_reply(failure)
 
 
-async def _body(request: Request, max_bytes: int) -> bytes:
+def bears_token(request: Request, token: str) -> bool:
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    is_same = hmac.compare_digest(given.strip().encode(), token.encode())
+    return is_same and scheme.lower() == "bearer"
+
+
+async def read_body(request: Request, max_bytes: int) -> bytes:
     body = bytearray()
     try:
         with trio.fail_after(MAX_BODY_SECONDS):

@@ -4,6 +4,8 @@ import logging
 import re
 import warnings
 from base64 import b64encode
+from collections.abc import Generator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,6 +15,7 @@ import shapely
 from numpy.typing import NDArray
 
 from ...errors import RequestError
+from ...features import Features
 from ...schema import Kind, Schema
 from . import shapefile
 from .decoding import shown
@@ -21,6 +24,7 @@ from .placing import in_wgs84
 from .tables import FileLayer, layer_of_columns
 
 EXACT_INTEGER_LIMIT = 2**53
+COUNTERS_TABLE = "parcelmesh_versions"  # in a GeoPackage that has been served as writable
 
 _SIGNATURES = {
     ".gpkg": re.compile(rb"SQLite format 3\0"),
@@ -47,11 +51,30 @@ def read_layers(path: Path, label: str, options: FileOptions) -> dict[str, FileL
     location = _location_of(path)
     if _is_shapefile(path):
         shapefile.refuse_partial(path)
+    with _reading("it"):
+        kinds: dict[str, str | None] = dict(_ogr.list_layers(location).tolist())
+        names = [name for name, kind in kinds.items() if kind or _is_shapefile(path)]
+        layers = {name: _read_layer(path, location, name, options) for name in names}
+    if not kinds:
+        raise RequestError("it is empty or cut short; copy or export it again.")
+    if not layers:
+        raise RequestError("it has no layer with geometry; give a file that has.")
+    for name in sorted(kinds.keys() - layers.keys() - {COUNTERS_TABLE}):
+        _log.warning("%s: the table %s has no geometry, and is left out.", label, shown(name))
+    return layers
+
+
+def read_rows(path: Path, table: str, keys: list[int] | None = None) -> Features:
+    """Of one table of a GeoPackage: those with these keys, or all."""
+    with _reading(path.name):
+        return _read_layer(path, _location_of(path), table, FileOptions(), keys).features
+
+
+@contextmanager
+def _reading(subject: str) -> Generator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
-            kinds: dict[str, str | None] = dict(_ogr.list_layers(location).tolist())
-            names = [name for name, kind in kinds.items() if kind or _is_shapefile(path)]
-            layers = {name: _read_layer(path, location, name, options) for name in names}
+            yield
     except (
         pyogrio.errors.DataSourceError,
         pyogrio.errors.DataLayerError,
@@ -59,14 +82,7 @@ def read_layers(path: Path, label: str, options: FileOptions) -> dict[str, FileL
         UnicodeError,
     ) as error:
         reason = str(error).partition(";")[0][:200].rstrip(".")
-        raise RequestError(f"it is damaged ({reason}); copy or export it again.") from error
-    if not kinds:
-        raise RequestError("it is empty or cut short; copy or export it again.")
-    if not layers:
-        raise RequestError("it has no layer with geometry; give a file that has.")
-    for name in sorted(kinds.keys() - layers.keys()):
-        _log.warning("%s: the table %s has no geometry, and is left out.", label, shown(name))
-    return layers
+        raise RequestError(f"{subject} is damaged ({reason}); copy or export it again.") from error
 
 
 def _is_shapefile(path: Path) -> bool:
@@ -84,12 +100,15 @@ def _location_of(path: Path) -> str:
     return location
 
 
-def _read_layer(path: Path, location: str, layer: str, options: FileOptions) -> FileLayer:
+def _read_layer(
+    path: Path, location: str, layer: str, options: FileOptions, keys: list[int] | None = None
+) -> FileLayer:
     as_bytes = _is_shapefile(path) and bool(options.encoding or not shapefile.names_language(path))
     meta, fids, wkb, arrays = _ogr.raw.read(
         location,
         layer=layer,
         encoding=shapefile.AS_BYTES if as_bytes else None,
+        fids=keys,
         return_fids=True,
         datetime_as_string=True,
     )
