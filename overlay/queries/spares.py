@@ -6,15 +6,25 @@ knows of all the others and can pass queries to them. The rest draw lots, the sa
 """
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from ...cache import cells
 from ...cache.cells import Cell
+from ...cache.descriptions import EVERYTHING
 from ...cache.source import Parcel, Want
 from ..identity import PeerId
 from .holdings import Holdings
 
 MAX_VIEWED_CELLS = 128  # the last twenty views or so
+
+
+class _Area:
+    def __init__(self, ground: Iterable[Cell]) -> None:
+        self._cells = set(ground)
+        self._above = {above for cell in self._cells for above in cells.lineage(cell)}
+
+    def overlaps(self, cell: Cell) -> bool:
+        return cell in self._above or not self._cells.isdisjoint(cells.lineage(cell))
 
 
 class Spares:
@@ -31,7 +41,8 @@ class Spares:
         self._owner_of = owner_of
         self._slack_seconds = slack_seconds
         self._viewed: dict[tuple[str, Cell], None] = {}
-        self._above_viewed: set[tuple[str, Cell]] | None = None
+        self._areas: dict[str, _Area] = {}
+        """The same by layer, worked out when an eviction needs it."""
 
     def note_view(self, want: Want) -> None:
         """The user's own area is never spare, or panning about it would need the network."""
@@ -42,7 +53,7 @@ class Spares:
             self._viewed[want.layer, cell] = None
         while len(self._viewed) > MAX_VIEWED_CELLS:
             del self._viewed[next(iter(self._viewed))]
-        self._above_viewed = None
+        self._areas.clear()
 
     def is_spare(self, layer: str, parcel: Parcel) -> bool:
         for entry in self._holdings.above(layer, parcel.cell):
@@ -50,7 +61,7 @@ class Spares:
             if (
                 copy.fetched_at >= parcel.fetched_at - self._slack_seconds
                 and copy.version >= parcel.version
-                and copy.description.covers(parcel.description)
+                and (copy.description == EVERYTHING or copy.description.covers(parcel.description))
                 and (copy.cell != parcel.cell or self._yields_to(entry.peer, parcel.cell))
             ):
                 return not self._is_viewed(layer, parcel.cell)
@@ -63,13 +74,9 @@ class Spares:
         return _lot(peer, cell) > _lot(self._me, cell)
 
     def _is_viewed(self, layer: str, cell: Cell) -> bool:
-        if self._above_viewed is None:
-            self._above_viewed = {
-                (name, above) for name, viewed in self._viewed for above in cells.lineage(viewed)
-            }
-        return (layer, cell) in self._above_viewed or any(
-            (layer, above) in self._viewed for above in cells.lineage(cell)
-        )
+        if layer not in self._areas:
+            self._areas[layer] = _Area(viewed for name, viewed in self._viewed if name == layer)
+        return self._areas[layer].overlaps(cell)
 
 
 def _lot(peer: PeerId, cell: Cell) -> tuple[int, PeerId]:
