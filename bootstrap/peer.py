@@ -123,18 +123,16 @@ async def join_overlay(invite: str | None, settings: Settings) -> AsyncGenerator
 
 async def _is_down(backend: Source, declarations: Declarations | None) -> bool:
     """Declarations may be new, so for them a slow back-end gets all the time it needs."""
-    cause = "The back-end does not answer."
-    with trio.move_on_after(
-        BACKEND_SECONDS if declarations in (None, Declarations()) else math.inf
-    ):
+    seconds = BACKEND_SECONDS if declarations in (None, Declarations()) else math.inf
+    with trio.move_on_after(seconds):
         try:
             await backend.layers()
             return False
         except DeniedError:
             raise
-        except BackendError as error:
-            cause = str(error)
-    logger.warning("%s The overlay starts with its earlier declarations and what it holds.", cause)
+        except BackendError:
+            pass
+    logger.warning("The back-end is out of reach; the overlay starts as it was, with its cache.")
     return True
 
 
