@@ -33,6 +33,7 @@ class Process:
 
     def __init__(self, popen, log):
         self._popen = popen
+        self.id = popen.pid
         self.log = log
 
     @property
