@@ -109,7 +109,8 @@ def _shape_in(path: Path, files: FileOptions) -> "shapely.Geometry":
     from ..cache.sources.files.formats import layers_in
 
     layers = [layer.features.geometries() for _, layer in layers_in(path, files)]
-    return shapely.union_all([shapely.make_valid(g) for each in layers for g in each if g])
+    shapes: list[shapely.Geometry] = [shape for each in layers for shape in each if shape]
+    return shapely.union_all(shapely.make_valid(shapes))
 
 
 def _load(gateway: Gateway, order: Order, estimate: Estimate) -> list[Loaded]:

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import trio
 
+from ...cache import cells
+from ...cache.boxes import WORLD
 from ...cache.cells import Cell
-from ...cache.crowds import Crowded
-from ...cache.features import Features
+from ...cache.crowds import Crowded, crowd_at, loads_of
+from ...cache.features import Features, envelopes_meet, points_inside
+from ...cache.parcels import narrowed, reach_of
 from ...cache.reading import Run
 from ...cache.shelf import PARCEL_OVERHEAD_BYTES
 from ...cache.source import Freshness, Origin, Source, Want
@@ -34,6 +37,12 @@ class Batch(NamedTuple):
 def size_in_memory(features: Features, parcels: int) -> int:
     overhead = len(features) * BYTES_PER_FEATURE + parcels * PARCEL_OVERHEAD_BYTES
     return int(features.sizes.sum()) + overhead
+
+
+def features_on(ground: Sequence[Cell], features: Features) -> Features:
+    if not all(map(cells.has_ground, ground)):
+        return features
+    return features.where(envelopes_meet(features.envelopes, list(map(reach_of, ground))))
 
 
 def holding(store: Store, layer: str, ground: Sequence[Cell]) -> tuple[Features, list[Cell]]:
@@ -64,16 +73,32 @@ class Loader:
                 break
             except Crowded as crowd:
                 want = replace(want, cells=tuple(first_part(want.cells, crowd)))
-        for bundle in bundles:  # The cache may keep no local copies by itself.
-            self._store.keep(layer, bundle)
         if any(bundle.origin == Origin.BACKEND for bundle in bundles):
             now = trio.current_time()
             self._rest_until = now + min(MAX_REST_SECONDS, REST_SHARE * (now - started))
         run = Run.merged(bundles)
+        want = replace(want, cells=_light_start(want.cells, run.features, most))
+        bundles = [narrowed(bundle, want) for bundle in bundles]
+        for bundle in bundles:  # The cache may keep no local copies by itself.
+            self._store.keep(layer, bundle)
+        features = features_on(want.cells, run.features)
         return Batch(
             cells=want.cells,
-            features=len(run),
+            features=len(features),
             fetched=int((run.origins == Origin.BACKEND).sum()),
-            size_bytes=size_in_memory(run.features, sum(len(each.parcels) for each in bundles)),
+            size_bytes=size_in_memory(features, sum(len(each.parcels) for each in bundles)),
             stale=any(bundle.stale for bundle in bundles),
         )
+
+
+def _light_start(ground: tuple[Cell, ...], features: Features, most: int) -> tuple[Cell, ...]:
+    """A source declines too much for one owner or one request, not too much in all."""
+    if not is_divisible(ground):
+        return ground
+    features = features.where(points_inside(features.anchors, [WORLD]))
+    positions = cells.positions_of(features.anchors)
+    inside = cells.inside(positions, ground)
+    loads = loads_of(features.sizes[inside])
+    if loads.sum() <= most:
+        return ground
+    return tuple(first_part(ground, crowd_at(positions[inside], loads, most)))

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
-import numpy as np
 import shapely
 
 from ...cache import cells
@@ -24,15 +24,16 @@ BATCH_FILL = 0.75  # of the load allowed, since a crowd's marks are only a sampl
 def cells_over(shape: shapely.Geometry) -> list[Cell]:
     """Cells that hold the shape and little else: coarse inside it, fine along its rim."""
     shapely.prepare(shape)  # pyright: ignore[reportUnknownMemberType]
+    enough = MAX_OVERFETCH * shapely.area(shape)  # pyright: ignore[reportUnknownMemberType]
     inner: list[Cell] = []
     rim = _touching(shape, [cells.ROOT])
     for _ in range(cells.FINEST_COVER_LEVEL):
-        if area_of([*inner, *rim]) <= MAX_OVERFETCH * shape.area:
+        if area_of([*inner, *rim]) <= enough:
             break
         finer = _touching(shape, [child for cell in rim for child in cells.children(cell)])
         if len(inner) + len(finer) > MAX_AREA_CELLS:
             break
-        covered = {cell for cell in finer if shape.covers(cells.box_of(cell).shape())}
+        covered = {cell for cell in finer if shapely.covers(shape, cells.box_of(cell).shape())}
         inner += covered
         rim = [cell for cell in finer if cell not in covered]
     return _united([*inner, *rim])
@@ -108,7 +109,7 @@ def in_rectangles(ground: Sequence[Cell]) -> list[tuple[Box, list[Cell]]]:
 
 def _touching(shape: shapely.Geometry, candidates: Sequence[Cell]) -> list[Cell]:
     boxes = [cells.box_of(cell).padded(EDGE_DEGREES).shape() for cell in candidates]
-    return [candidates[at] for at in np.flatnonzero(shapely.intersects(shape, boxes))]
+    return list(compress(candidates, shapely.intersects(shape, boxes)))
 
 
 def _united(ground: Sequence[Cell]) -> list[Cell]:

@@ -55,7 +55,7 @@ def assign(pins: Sequence[Pin], budgets: Mapping[PeerId, int]) -> Posts:
             chosen = ranking[free[ranking] >= block.size_bytes]
             chosen = chosen if block.is_lead else chosen[: pin.copies]
             free[chosen] -= block.size_bytes
-            holders = tuple(peers[at] for at in chosen)
+            holders = tuple(peers[int(at)] for at in chosen)
             posts[pin.id].append(Post(block, 1 if block.is_lead else pin.copies, holders))
     return posts
 
@@ -124,4 +124,4 @@ def _uniform(bits: NDArray[np.uint64]) -> NDArray[np.float64]:
     """In (0, 1], and unrelated however alike the bits were."""
     for _ in range(3):
         bits = (bits ^ bits >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
-    return ((bits >> np.uint64(11)) + 1.0) / 2.0**53
+    return ((bits >> np.uint64(11)).astype(np.float64) + 1.0) / 2.0**53

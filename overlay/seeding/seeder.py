@@ -94,7 +94,7 @@ class Seeder:
         load = batch_load(bulletin.budgets, me, each)
         free = self._free_beside(pin.id)
         if order.pin:
-            refusal = self._pin_refusal(pin, more_bytes, math.ceil(min(load, features) * each))
+            refusal = self._pin_refusal(pin, more_bytes, math.ceil(load * each))
         else:
             refusal = own_refusal(size_bytes, free[me])
         return Estimate(

@@ -34,7 +34,7 @@ class Bulletin:
         self._assigned: tuple[list[Pin], dict[PeerId, int], Posts] = [], {}, {}
         node.on(PinNews, self._on_news)
         node.on(PinsSeen, self._on_seen)
-        node.on_chart(lambda *_: self._learn((), ()))
+        node.on_chart(lambda before, after: self._learn((), ()))
         node.ride_heartbeats("pins", lambda _: self.board.digest, self._on_digest)
 
     @property

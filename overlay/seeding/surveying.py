@@ -14,8 +14,6 @@ from ...cache.cells import Cell
 from ...cache.clock import Clock
 from ...cache.crowds import Crowded, loads_of
 from ...cache.errors import BackendTimeoutError, ParcelmeshError, error_for_status
-from ...cache.features import envelopes_meet
-from ...cache.parcels import reach_of
 from ...cache.source import PARCEL_MARGIN_DEGREES, Bundle, Origin, Parcel
 from ...cache.sources.service import Service
 from ...cache.store import Store
@@ -23,7 +21,7 @@ from ..identity import PeerId
 from ..node import Node
 from ..queries.catalogue import MAX_PEERS_TRIED, no_holder
 from ..wire import Message
-from .batches import size_in_memory
+from .batches import features_on, size_in_memory
 from .ground import area_of, in_rectangles
 
 SAMPLE_FEATURES = 200
@@ -111,8 +109,7 @@ class Surveyor:
     ) -> None:
         """Raises `Crowded` unless one page has it all, which is then too good to throw away."""
         started, box = self._clock(), rectangle.padded(PARCEL_MARGIN_DEGREES).within(WORLD)
-        found = (await service.fetch(layer, box, SAMPLE_FEATURES)).features
-        found = found.where(envelopes_meet(found.envelopes, list(map(reach_of, inside))))
+        found = features_on(inside, (await service.fetch(layer, box, SAMPLE_FEATURES)).features)
         parcels = tuple(Parcel(cell, started) for cell in inside)
         bundle = Bundle(found.stamped(started), parcels, Origin.BACKEND)
         self._store.keep(layer, bundle, passing=True)
