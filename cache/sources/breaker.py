@@ -15,6 +15,7 @@ from ..source import USUAL_TERMS, Bundle, Freshness, Source, Want
 PROBE_INTERVAL_SECONDS = 5.0
 MIN_PROBE_INTERVAL_SECONDS = 1.0  # when queries are waiting
 PROBE_PATIENCE_SECONDS = 0.25  # a query's, in case the back-end has just come back
+TICK_SECONDS = 1.0
 HUNG_SECONDS = 10.0  # for a probe, after which the back-end counts as down until it answers
 SILENCE_SECONDS = 5.0  # of calls under way, before a probe tells a slow back-end from a lost one
 
@@ -98,7 +99,7 @@ class Breaker:
 
     async def _keep_probing(self) -> None:
         while True:
-            with trio.move_on_after(PROBE_INTERVAL_SECONDS):
+            with trio.move_on_after(PROBE_INTERVAL_SECONDS if self.failure else TICK_SECONDS):
                 await self._doubted.wait()
             in_doubt = self._doubted.is_set() or self.failure is not None
             silence = trio.current_time() - self._silent_since if self._calls else 0

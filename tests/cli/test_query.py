@@ -134,7 +134,7 @@ async def test_an_empty_answer_is_a_valid_file(ask, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["geojson", "csv", "gpkg"])
 async def test_a_failure_on_a_later_page_leaves_the_old_file(ask, tmp_path, monkeypatch, suffix):
-    def get(gateway, target, *rest, real=Gateway.get):
+    def get(gateway, target, *rest, real=Gateway.exchange):
         if "cursor" in target:
             raise BackendError("The back-end broke; try again.")
         return real(gateway, target, *rest)
@@ -143,7 +143,7 @@ async def test_a_failure_on_a_later_page_leaves_the_old_file(ask, tmp_path, monk
     old.parent.mkdir()
     old.write_bytes(b"precious")
     monkeypatch.setattr(pages, "PAGE_FEATURES", 2)
-    monkeypatch.setattr(Gateway, "get", get)
+    monkeypatch.setattr(Gateway, "exchange", get)
     assert "broke" in await ask("query", LAYER, "-o", old, fails=True)
     assert [path.read_bytes() for path in old.parent.iterdir()] == [b"precious"]
     await ask("query", LAYER, "--limit", 2, "-o", old)

@@ -11,6 +11,7 @@ from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.errors import BackendError, BackendTimeoutError, UnavailableError
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
+from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.source import Freshness
 from parcelmesh.overlay.invalidation import log
 from parcelmesh.overlay.invalidation.log import Invalidation, Log
@@ -104,6 +105,59 @@ async def test_a_dead_back_end_is_waited_for_once(autojump_clock):
             with trio.fail_after(1):
                 box = window(rng, WEST.padded(-0.003))
                 assert (await read_page(rng.choice(team.peers), query(box))).stale
+
+
+async def test_an_uplink_lost_under_an_open_connection_is_noticed(autojump_clock):
+    service = MemoryService(marker("old"))
+    async with team_of(1, service, max_age=1) as team:
+        await state_at(team.peers[0])
+        await trio.sleep(2)
+        service.delay = 60
+        with trio.fail_after(15):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(state_at, team.peers[0])
+                await trio.sleep(1)
+                service.failure, service.delay = DOWN, 5
+        assert team.peers[0].uplink.failure == str(DOWN)
+
+
+async def test_a_slow_back_end_is_neither_given_up_nor_probed_for_ever(autojump_clock):
+    service = MemoryService(marker("old"), delay=15)
+    async with team_of(1, service, max_age=1) as team:
+        for _ in range(8):
+            assert not (await read_page(team.peers[0], query(WEST))).stale
+        assert service.features_sent <= 8 + 2
+
+
+async def test_one_feature_is_found_at_another_peer_until_it_is_invalidated(autojump_clock):
+    service = MemoryService(marker("old"))
+    async with team_of(3, service, max_age=20, local_copies=False) as team:
+        await state_at(team.peers[0])
+        service.failure = DOWN
+        await trio.sleep(30)
+        for peer in team.peers:
+            found = await peer.find(LAYER, "marker")
+            assert (ids_in(found.features), found.stale) == (["marker"], True)
+        await team.peers[0].invalidator.invalidate(LAYER, (WEST,))
+        with pytest.raises(UnavailableError, match="No peer holds this feature"):
+            await team.peers[1].find(LAYER, "marker")
+
+
+async def test_a_count_lasts_no_longer_than_the_features(autojump_clock):
+    service = MemoryService([], schema=Schema({}, count=1))
+    async with team_of(2, service, layer_ages={LAYER: 10}) as team:
+
+        async def counts():
+            return {(await peer.schema(LAYER)).count for peer in team.peers}
+
+        assert await counts() == {1}
+        await trio.sleep(11)
+        assert await counts() == {None}
+        service.abilities = Schema({}, count=2)
+        await trio.sleep(60)
+        assert await counts() == {2}
+        await team.peers[1].invalidator.invalidate(LAYER, (WEST,))
+        assert await counts() == {None}
 
 
 async def test_a_peer_without_an_uplink_fetches_through_one_that_has_it(autojump_clock):
