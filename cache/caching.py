@@ -108,6 +108,8 @@ class Cache:
             elif isinstance(fetch.outcome, Crowded) and not is_own:
                 # That caller's ground was too much for it; ours need not be.
                 bundles += await self._read(part, share=False)
+            elif isinstance(fetch.outcome, Crowded):
+                raise fetch.outcome.again()
             else:
                 raise fetch.outcome
         return bundles
@@ -142,7 +144,7 @@ class Cache:
                 self._store.keep(want.layer, bundle, passing=want.passing)
         except Crowded as crowd:
             self._store.remember_crowd(want, crowd)
-            fetch.outcome = crowd
+            fetch.outcome = crowd.again()
         except ParcelmeshError as error:
             fetch.outcome = error
         except trio.Cancelled:

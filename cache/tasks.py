@@ -26,7 +26,8 @@ async def gather(jobs: Sequence[Callable[[], Awaitable[T]]]) -> list[T]:
         for number in range(len(jobs)):
             nursery.start_soon(run, number)
     if failures:
-        raise failures[0]
+        del failures[1:]
+        raise failures.pop()  # Left in the list, it would keep this frame and its results alive.
     return [results[number] for number in range(len(jobs))]
 
 
