@@ -36,7 +36,8 @@ def members(features: Features, parcel: Parcel) -> Iterator[tuple[Parcel, Indice
         yield parcel._replace(cell=cell), chosen
 
     # What is older than the parcel came with another one, and may have been deleted since.
-    everything = np.flatnonzero(features.fetched_at >= parcel.fetched_at)
+    as_new = (features.fetched_at >= parcel.fetched_at) & (features.versions >= parcel.version)
+    everything = np.flatnonzero(as_new)
     if cells.has_ground(parcel.cell):
         yield from divide(parcel.cell, everything)
     elif parcel.cell == cells.UNPLACED:
@@ -57,7 +58,7 @@ def bounds_of(wanted: Sequence[Cell], want: Want) -> list[Box] | None:
     return [box.within(each) for each in reaches for box in want.window if box.meets(each)]
 
 
-def vouched_for(features: Features, wanted: Sequence[Cell], want: Want) -> Features:
+def _vouched_for(features: Features, wanted: Sequence[Cell], want: Want) -> Features:
     """What `bounds_of` cannot do: drop what may have been edited, yet keep what has no place."""
     if want.versions is None or cells.UNPLACED not in wanted:
         return features
@@ -69,7 +70,7 @@ def vouched_for(features: Features, wanted: Sequence[Cell], want: Want) -> Featu
 def narrowed(bundle: Bundle, want: Want) -> Bundle:
     """Leave out what a shared fetch brought for other callers."""
     bounds = bounds_of(want.cells, want)
-    features = vouched_for(bundle.features, want.cells, want)
+    features = _vouched_for(bundle.features, want.cells, want)
     if bounds is not None:
         features = features.where(envelopes_meet(features.envelopes, bounds))
     if want.clip:

@@ -13,7 +13,7 @@ from .crowds import Crowded, crowd_at, loads_of
 from .descriptions import Columns, Description
 from .features import Features, Indices, envelopes_meet, points_inside
 from .parcel_index import Hit, ParcelIndex
-from .parcels import bounds_of, vouched_for
+from .parcels import bounds_of
 from .projection import combined
 from .source import Bundle, Origin, Parcel, Want
 from .table import FEATURE_OVERHEAD_BYTES, FeatureTable, Slots
@@ -118,15 +118,19 @@ class Shelf:
         self._crowds.append((description, crowd.again()))
 
     def _bundle(self, hits: Sequence[Hit[Held]], want: Want) -> Bundle:
-        slots = np.concatenate([held.slots for held in dict.fromkeys(hit.entry for hit in hits)])
-        ground = [hit.cell for hit in hits]
-        bounds = bounds_of(ground, want)
-        if bounds is not None:
-            slots = slots[envelopes_meet(self.table.envelopes(slots), bounds)]
+        # Under versions, a parcel may be good for one cell and outdated in the next.
+        groups = [hits] if want.versions is None else [[hit] for hit in hits]
+        slots = np.concatenate([self._slots_for(group, want) for group in groups])
         parcels = () if want.clip else tuple(held.parcel._replace(cell=cell) for cell, held in hits)
         oldest = min(hit.entry.parcel.fetched_at for hit in hits)
-        features = vouched_for(self.table.take(_distinct(slots)), ground, want)
-        return Bundle(features, parcels, Origin.LOCAL, oldest=oldest)
+        return Bundle(self.table.take(_distinct(slots)), parcels, Origin.LOCAL, oldest=oldest)
+
+    def _slots_for(self, hits: Sequence[Hit[Held]], want: Want) -> Slots:
+        slots = np.concatenate([held.slots for held in dict.fromkeys(hit.entry for hit in hits)])
+        bounds = bounds_of([hit.cell for hit in hits], want)
+        if bounds is None:
+            return slots
+        return slots[envelopes_meet(self.table.envelopes(slots), bounds)]
 
     def _reconciled(self, features: Features, columns: Columns) -> Features:
         """The features with the columns that other parcels rely on the table to have."""
