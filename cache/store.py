@@ -122,6 +122,9 @@ class Store:
     def last_invalidation(self, layer: str) -> float:
         return self._shelves[layer].voids.latest if layer in self._shelves else -math.inf
 
+    def parcels_at(self, layer: str, cell: Cell) -> list[Parcel]:
+        return [held.parcel for held in self._shelf(layer).index.at(cell)]
+
     def bundles_at(self, layer: str, cell: Cell) -> list[Bundle]:
         """The parcels of exactly this cell, one to a bundle. It does not count as a use."""
         shelf = self._shelf(layer)

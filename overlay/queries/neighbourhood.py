@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Sequence
-from functools import partial
 
 from ...cache.clock import Clock
 from ...cache.source import Parcel
@@ -12,7 +11,6 @@ from ..node import Node
 from ..topologies.interface import Chart
 from .holdings import Holdings
 from .messages import Rewind
-from .registering import held_at
 from .summaries import Listener, Summariser
 
 TOPIC = "holds"
@@ -35,7 +33,7 @@ class Neighbourhood:
         self._listener = Listener(holdings)
         # A restarted peer's journal must not be taken for its last one.
         self._summariser = Summariser(
-            store.parcels, partial(held_at, store), rng.getrandbits(31), periodic=periodic
+            store.parcels, store.parcels_at, rng.getrandbits(31), periodic=periodic
         )
         store.watch(self._note_change)
         store.watch_drops(lambda layer, parcel: self._note_change(layer, [parcel]))

@@ -30,10 +30,6 @@ WITHDRAWAL_DELAY_SECONDS = 0.25  # so that the drops of several evictions share 
 MAX_WAITING_WITHDRAWALS = 65_536  # cells; an owner finds out about further ones by asking
 
 
-def held_at(store: Store, layer: str, cell: Cell) -> list[Parcel]:
-    return [parcel for bundle in store.bundles_at(layer, cell) for parcel in bundle.parcels]
-
-
 class Registrar:
     def __init__(
         self, node: Node, store: Store, asker: Asker, nursery: trio.Nursery, clock: Clock
@@ -108,7 +104,7 @@ class Registrar:
                     if peer != self._node.id:
                         notices[peer, layer].append(cell)
             for (peer, layer), ground in notices.items():
-                left = [parcel for cell in ground for parcel in held_at(self._store, layer, cell)]
+                left = [parcel for cell in ground for parcel in self._store.parcels_at(layer, cell)]
                 packed = pack_parcels(left, self._clock())
                 self._node.send(peer, Holding(layer, packed, withdrawn=tuple(ground)))
 
