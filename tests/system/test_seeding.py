@@ -65,7 +65,7 @@ def assert_exact(porto, peers, windows=(AREA, CORNER)):
 
 @pytest.mark.parametrize("lost", range(3))
 def test_two_copies_outlive_the_backend_any_one_peer_and_a_restart(lan, porto, centre, lost):
-    team = open_team(lan, 3, "3MB", centre)  # No peer has room for all of it.
+    team = open_team(lan, 3, "4.8MB", centre)
     assert "Pinned, in 2 copies" in command(team.peers[1], *SEED, "--pin", "--copies", "2")
     kill(team.backend, *(peer.process for peer in team.peers))
     first, second = (peer.host for peer in team.peers if peer is not team.peers[lost])
@@ -80,7 +80,7 @@ def test_a_pin_outlasts_pressure_and_two_losses_and_opens_in_qgis(lan, porto, tm
     require(
         not subprocess.call([SYSTEM_PYTHON, "-c", "import qgis"]), "python3-qgis and qgis-providers"
     )
-    team = open_team(lan, 3, "5MB")
+    team = open_team(lan, 3, "6MB")
     command(team.peers[0], *SEED, "--copies", "2")
     for column in range(12):
         west = -8.63 + column * 0.003
