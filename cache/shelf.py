@@ -45,9 +45,12 @@ class Held:
 
 
 class Shelf:
-    def __init__(self, on_drop: Callable[[Parcel], None]) -> None:
+    def __init__(
+        self, on_drop: Callable[[Parcel], None], is_pinned: Callable[[Parcel], bool]
+    ) -> None:
         self.voids = Voids()
         self._on_drop = on_drop
+        self._is_pinned = is_pinned
         self.table = FeatureTable()
         self.index = ParcelIndex[Held]()
         self._parcel_bytes = 0
@@ -174,6 +177,8 @@ class Shelf:
                 parcel, slots = Parcel(parcel.cell, fetched_at, description, parcel.version), united
         self._drop_replaced(parcel)
         rivals = sorted(self.index.at(parcel.cell), key=lambda held: -held.last_use)
+        if len(rivals) >= MAX_PARCELS_PER_CELL:
+            rivals.sort(key=lambda held: not self._is_pinned(held.parcel))
         for other in rivals[MAX_PARCELS_PER_CELL - 1 :]:
             self.drop(other)
         sizes = self.table.take(slots).sizes

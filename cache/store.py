@@ -166,7 +166,9 @@ class Store:
 
     def _shelf(self, layer: str) -> Shelf:
         if layer not in self._shelves:
-            self._shelves[layer] = Shelf(partial(self._tell_of_drop, layer))
+            self._shelves[layer] = Shelf(
+                partial(self._tell_of_drop, layer), lambda parcel: self.is_pinned(layer, parcel)
+            )
         return self._shelves[layer]
 
     def _tell_of_drop(self, layer: str, parcel: Parcel) -> None:
