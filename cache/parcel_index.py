@@ -123,10 +123,12 @@ class ParcelIndex(Generic[T]):
 
         def divide(cell: Cell, needed: Description, candidates: Iterable[T]) -> _Division[T]:
             division: _Division[T] = _Division(cell, needed, [], [])
+            outdated: list[T] = []  # They may still be good for a part of the cell.
             for entry in candidates:
                 if entry.parcel.fetched_at < want.fresh_since or not usable(entry):
                     continue
                 if last_write and entry.parcel.version < last_write(cell):
+                    outdated.append(entry)
                     continue
                 rest = needed.minus(entry.parcel.description)
                 if rest != needed:
@@ -137,7 +139,8 @@ class ParcelIndex(Generic[T]):
             hits_here = len(division.hits)
             if cell in self._descendants:
                 inside = (each for each in cells.children(cell) if cells.meets(each, want.window))
-                division.absorb([divide(c, needed, self._entries.get(c, ())) for c in inside], most)
+                parts = [divide(c, needed, (*self._entries.get(c, ()), *outdated)) for c in inside]
+                division.absorb(parts, most)
             if len(division.hits) == hits_here:
                 division.remainder = [(cell, needed)]
             return division

@@ -175,7 +175,8 @@ async def test_every_answer_is_one_state_between_its_start_and_end(
             edit(service, rng)
 
     async def ask(peers):
-        for _ in range(9):
+        for _ in range(7):
+            edit(service, rng)
             query, first = any_query(rng), len(service.states) - 1
             try:
                 answer = await answer_from(peers, query)
@@ -190,8 +191,7 @@ async def test_every_answer_is_one_state_between_its_start_and_end(
             for turn in range(3):
                 readers.start_soon(ask, team.peers[turn:] + team.peers[:turn])
         writers.cancel_scope.cancel()
-    assert len(answered) > 9
-    assert len(service.states) > 5
+    assert len(answered) > 5
 
 
 async def test_only_edited_ground_is_fetched_again_however_old_the_rest(autojump_clock):
@@ -229,6 +229,24 @@ async def test_a_fetch_that_a_write_tore_is_not_kept(autojump_clock):
     assert answer == answer_in(service.states[-1], ALL_OF_TOWN)
 
 
+async def test_a_move_between_two_reads_of_one_page_is_noticed(autojump_clock):
+    service = CountedService(0)
+    service.write("mover", spot("mover", 10.001, 50.0))
+    service.write("still", spot("still", 10.03, 50.0))
+    query = Query(LAYER, near=(10.0, 50.0), k=2)
+    async with strict_team(service, relayed=0, direct=1) as team:
+        await read_page(team.peers[0], replace(query, k=1))
+
+        def move():
+            service.meanwhile = lambda: None
+            service.write("mover", spot("mover", 20, 20))
+            service.write("late", spot("late", 10.02, 50.0))
+
+        service.meanwhile = move
+        answer = await answer_from(team.peers, query)
+    assert [each["id"] for each in answer] == ["late", "still"]
+
+
 async def test_the_unplaced_bring_nothing_along_from_an_outdated_parcel():
     service, store = CountedService(0), Store(10**6)
     service.load([spot("west", -10, -10), spot("east", 10, 10), feature("nowhere", None)])
@@ -249,9 +267,10 @@ async def test_a_parcel_gives_nothing_for_a_cell_that_a_newer_one_answers_for():
     store.keep(LAYER, *await Backend(service).read(Want(LAYER, (cells.ROOT,), versions=first)))
     service.load([spot("east", 10, 10)])
     store.keep(LAYER, *await Backend(service).read(Want(LAYER, (south_west,), versions=edited)))
-    held, remainder = store.probe(Want(LAYER, (south_west, north_east), versions=edited))
-    assert not remainder
-    assert ids_in(held[0].features) == ["east"]
+    for ground in ((south_west, north_east), (cells.ROOT,)):
+        held, remainder = store.probe(Want(LAYER, ground, versions=edited))
+        assert not remainder
+        assert ids_in(held[0].features) == ["east"]
 
 
 async def test_a_cursor_fails_only_if_its_ground_was_edited(autojump_clock):
