@@ -43,8 +43,8 @@ def spot(name, x, y, n=0):
 
 
 class CountedService(MemoryService):
-    def __init__(self, count=60, seed=0):
-        rng = random.Random(seed)
+    def __init__(self, count=60):
+        rng = random.Random("apart from the edits, so that no two distances tie")
         super().__init__([spot(f"f{n}", *point_in(rng), n) for n in range(count)], schema=SCHEMA)
         self.states = [{each["id"]: each for each in self.features}]
         self.counters = {0: 1, cells.ROOT: 1}
@@ -166,7 +166,7 @@ async def test_every_answer_is_one_state_between_its_start_and_end(
         monkeypatch.setattr(strict, "MAX_COUNTERS_IN_WANT", 4)
     if seed == 2:
         monkeypatch.setattr(counters, "MAX_COUNTERS_READ", 10)
-    rng, service = random.Random(seed), CountedService(seed=seed)
+    rng, service = random.Random(seed), CountedService()
     service.delay, answered = 0.02, []
 
     async def keep_editing():
@@ -217,7 +217,10 @@ async def test_only_edited_ground_is_fetched_again_however_old_the_rest(autojump
 
 
 async def test_a_fetch_that_a_write_tore_is_not_kept(autojump_clock):
-    service = CountedService()
+    service = CountedService(0)
+    service.write("f0", spot("f0", TOWN.west, TOWN.south))
+    for name in ("f1", "f2", "f3"):
+        service.write(name, spot(name, TOWN.east, TOWN.north))
 
     def shift_the_rows():
         service.meanwhile = lambda: None
