@@ -36,18 +36,21 @@ class Keeper:
         self._store = store
         self._invalidator = cache.invalidator
         self._catalogue = cache.uplink.catalogue
+        self._warming = cache.warming
         self._stamp = stamp
         self._chronicle = Chronicle(notebook)
         self._owner = f"{self._chronicle.id} {stamp}"
         self._file = CacheFile(folder, store.budget_bytes, self._chronicle.offset)
         self._mirror: Mirror | None = None
+        self._loaded = trio.Event()
         self._invalidator.restore(self._chronicle.recalled)
-        self._invalidator.watch(self._on_invalidation)
+        self._invalidator.save = self._save_invalidations
         self._note_time()
 
     async def open_cache(self) -> None:
         """Without this, the cache's file is neither read nor written."""
         self._mirror = Mirror(self._store, self._file, self._owner, self._notebook.outage)
+        self._loaded = self._warming.begin()
         if (about := await self._mirror.open()) and about.layers:
             offset = self._chronicle.offset
             schemas = {name: (each, at - offset) for name, (each, at) in about.schemas.items()}
@@ -55,12 +58,12 @@ class Keeper:
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Start it once the peer is in its overlay: it replaces what another overlay left."""
-        loaded, renewed = trio.Event(), trio.Event()
         await self._disown_changed_file()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._notebook.keep_saved)
             nursery.start_soon(self._keep_time)
             if self._mirror:
+                loaded, renewed = self._loaded, trio.Event()
                 nursery.start_soon(self._keep_mirrored, self._mirror, loaded)
                 nursery.start_soon(self._renew_layers, renewed)
                 with trio.move_on_after(WARMING_SECONDS):
@@ -116,12 +119,11 @@ class Keeper:
     def _note_time(self) -> None:
         self._chronicle.note(self._invalidator.log.entries)
 
-    def _on_invalidation(self) -> None:
-        """Blocks, so that nothing is confirmed which a crash could undo."""
+    async def _save_invalidations(self) -> None:
         self._note_time()
-        if not self._notebook.save_now():
+        if not await self._notebook.save():
             # Deleting needs no room, makes some, and leaves nothing that could come back.
             self._file.database.delete()
             if self._mirror:
                 self._mirror.abandon_file()
-            self._notebook.save_now()
+            await self._notebook.save()

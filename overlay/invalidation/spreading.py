@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -17,6 +17,7 @@ from ..wire import Message
 from .log import Invalidation, Log, Progress, includes
 
 CONFIRM_SECONDS = 1.0
+OWN_SAVE_SECONDS = 10.0
 CATCH_UP_SECONDS = 0.5
 CATCH_UP_ROUNDS = 4  # the first question may go into a link that broke during the sleep
 TICK_SECONDS = 0.25
@@ -25,7 +26,7 @@ MAX_PEERS_CONSULTED = 3
 
 
 class Invalidations(Message, tag="invalidations"):
-    """All that the sender knows beyond `since`. It is answered with a `Seen`."""
+    """All that the sender knows beyond `since`. It is answered with a `Saved`."""
 
     since: Progress
     entries: list[Invalidation]
@@ -34,6 +35,12 @@ class Invalidations(Message, tag="invalidations"):
 class Seen(Message, tag="seen"):
     progress: Progress
     wants_reply: bool = False
+
+
+class Saved(Message, tag="saved"):
+    """Not even a crash will bring back what these invalidations dropped at the sender."""
+
+    progress: Progress
 
 
 class Reach(NamedTuple):
@@ -49,19 +56,21 @@ class Invalidator:
         self._node = node
         self._store = store
         self._clock = clock
-        self._watchers: list[Callable[[], None]] = []
+        self.save: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
+        """Returns once the log, as it was at the call, would outlive a crash."""
+        self._saved: dict[PeerId, Progress] = {}
+        self._awaiting_save: dict[PeerId, None] = {}
+        self._save_due = trio.Event()
         self._seen: dict[PeerId, Progress] = {}
         self._heard = trio.lowlevel.ParkingLot()
         self._awake_at: float | None = None
         self._catching_up = trio.Lock()
         node.on(Invalidations, self._on_invalidations)
         node.on(Seen, self._on_seen)
+        node.on(Saved, self._on_saved)
         node.ride_heartbeats("invalidations", self._digest, self._on_digest)
         nursery.start_soon(self._notice_sleep)
-
-    def watch(self, watcher: Callable[[], None]) -> None:
-        """Call `watcher` whenever the log has grown."""
-        self._watchers.append(watcher)
+        nursery.start_soon(self._keep_saved)
 
     def restore(self, entries: Iterable[Invalidation]) -> None:
         """Take in the log of an earlier run, before any parcels of that run."""
@@ -77,6 +86,7 @@ class Invalidator:
         boxes = (WORLD,) if region is None else region
         entries = [Invalidation(me, first + at, layer, box, now) for at, box in enumerate(boxes)]
         self._apply(self.log.learn(entries, {}))
+        self._save_due.set()
 
         members = [member for member in self._node.members() if member.id != me]
         living = [member.id for member in members if member.state != "dead"]
@@ -84,11 +94,13 @@ class Invalidator:
             self._node.send(peer, Invalidations({me: last}, self._in_transit(entries)))
         issued = {me: self.log.progress.get(me, 0)}
 
-        def confirmed() -> int:
-            return sum(peer in self._seen and includes(self._seen[peer], issued) for peer in living)
+        def have_saved(peers: Iterable[PeerId]) -> int:
+            return sum(includes(self._saved.get(peer, {}), issued) for peer in peers)
 
-        await self._until(lambda: confirmed() == len(living), CONFIRM_SECONDS)
-        return Reach(1 + confirmed(), len(members) - confirmed())
+        await self._until(lambda: bool(have_saved([me])), OWN_SAVE_SECONDS)
+        await self._until(lambda: have_saved(living) == len(living), CONFIRM_SECONDS)
+        confirmed = have_saved([me, *living])
+        return Reach(confirmed, 1 + len(members) - confirmed)
 
     async def caught_up(self) -> None:
         """After a start or a sleep, hear what was missed before anything is served."""
@@ -124,6 +136,17 @@ class Invalidator:
             if self._is_awake():
                 self._awake_at = self._clock()
 
+    async def _keep_saved(self) -> None:
+        """One write serves all that came during the last, so a burst costs few."""
+        while True:
+            await self._save_due.wait()
+            self._save_due = trio.Event()
+            progress, waiting, self._awaiting_save = self.log.progress, self._awaiting_save, {}
+            await self.save()
+            for peer in waiting:
+                self._node.send(peer, Saved(progress))
+            self._on_saved(self._node.id, Saved(progress))
+
     def _digest(self, peer: PeerId) -> bytes | None:
         return _digest_of(self.log.progress) if self.log.progress else None
 
@@ -141,7 +164,14 @@ class Invalidator:
 
     def _on_invalidations(self, sender: PeerId, message: Invalidations) -> None:
         self._apply(self.log.learn(self._in_transit(message.entries), message.since))
-        self._node.send(sender, Seen(self.log.progress))
+        if not includes(self.log.progress, message.since):
+            self._node.send(sender, Seen(self.log.progress))  # which asks for the gap
+        self._awaiting_save[sender] = None
+        self._save_due.set()
+        self._heard.unpark_all()
+
+    def _on_saved(self, sender: PeerId, saved: Saved) -> None:
+        self._saved[sender] = saved.progress
         self._heard.unpark_all()
 
     def _in_transit(self, entries: Iterable[Invalidation]) -> list[Invalidation]:
@@ -152,8 +182,6 @@ class Invalidator:
     def _apply(self, entries: Sequence[Invalidation]) -> None:
         for each in entries:
             self._store.invalidate(each.layer, each.box, each.before)
-        for watcher in self._watchers if entries else ():
-            watcher()
 
     async def _until(self, condition: Callable[[], bool], seconds: float) -> None:
         with trio.move_on_after(seconds):

@@ -35,6 +35,7 @@ from .replying import Replier
 from .routing import Router, by_owner, owner_of
 from .spares import Spares
 from .uplink import Uplink
+from .warming import Warming
 
 HELPER_ROUNDS = 2
 MAX_PEERS_CANVASSED = 32
@@ -84,6 +85,7 @@ class SharedCache:
         self._ageing = Ageing(clock, max_age, {**by_layer, **(layer_ages or {})})
         self._ageing.govern(store)
         self.invalidator = Invalidator(node, store, nursery, clock)
+        self.warming = Warming()
         rng = rng or random.Random()
         self._large = LargeFeatures(store)
         self._asker = Asker(node, self.invalidator.log, self._large, clock, rng)
@@ -134,7 +136,7 @@ class SharedCache:
             return await self.uplink.find(layer, feature_id)
         await self.invalidator.caught_up()
         return await self._ageing.find(
-            self.uplink.find, self._store, layer, feature_id, terms, self._canvasser.copies
+            self.uplink.find, self._store, layer, feature_id, terms, self._copies
         )
 
     async def read(self, want: Want) -> list[Bundle]:
@@ -144,7 +146,13 @@ class SharedCache:
         await self.invalidator.caught_up()
         return await self._ageing.read(self._from_anywhere, want)
 
+    async def _copies(self, layer: str, feature_id: str) -> list[Bundle]:
+        await self.warming.wait()
+        return await self._canvasser.copies(layer, feature_id)
+
     async def _from_anywhere(self, want: Want) -> list[Bundle]:
+        if want.cached_only:
+            await self.warming.wait()
         held, remainder = self._store.probe(want)
         return held + await self._from_owners(as_one(want, remainder)) if remainder else held
 
@@ -241,6 +249,8 @@ class SharedCache:
         self, ask: Ask, ground: tuple[Cell, ...], asked_at: float, progress: Progress
     ) -> Answer:
         want = want_of(ask, ground, asked_at)
+        if want.cached_only:
+            await self.warming.wait()
         if ask.role == Role.HELP:
             bundles, _ = self._store.probe(want)
         elif ask.role == Role.RELAY:

@@ -1,20 +1,23 @@
 """Whole peers that stop and start again."""
 
 import shutil
+import threading
 from pathlib import Path
 
 import pytest
+import trio
 
 from parcelmesh.bootstrap import peer as wiring
 from parcelmesh.bootstrap.peer import join_overlay, start_overlay
 from parcelmesh.bootstrap.settings import settings_from
-from parcelmesh.bootstrap.storage import notebook
+from parcelmesh.bootstrap.storage import keeper, notebook
+from parcelmesh.bootstrap.storage.cache_file import CacheFile
 from parcelmesh.cache import cells
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.descriptions import Attribute, Description
 from parcelmesh.cache.source import Origin, Want
 from parcelmesh.cache.values import Values
-from support.local_peers import on_loopback, write_layer
+from support.local_peers import eventually, on_loopback, write_layer
 from support.world import LAYER, ids_in, scatter
 
 FEATURES = scatter(seed=1, count=20)
@@ -63,23 +66,75 @@ async def test_an_invalidation_counts_though_the_cache_was_not_persisted_then(fi
     assert origins == [Origin.BACKEND, Origin.LOCAL]
 
 
+async def test_a_burst_of_invalidations_is_stored_off_the_loop_and_then_confirmed(
+    file, tmp_path, monkeypatch
+):
+    write, writers, disk_is_ready = notebook.Notebook._write, [], threading.Event()
+
+    def slow_write(self, pages):
+        writers.append(threading.current_thread())
+        if writers[-1] is not threading.main_thread():
+            disk_is_ready.wait(30)
+        write(self, pages)
+
+    async def invalidate(number):
+        reaches.append(await a.cache.invalidator.invalidate(LAYER, (Box(0, 0, 1, number / 10),)))
+
+    async with (
+        start_overlay(file, on_loopback(tmp_path / "a")) as a,
+        join_overlay(str(a.overlay.invite), on_loopback(tmp_path / "b", a)) as b,
+    ):
+        reaches = []
+        monkeypatch.setattr(notebook.Notebook, "_write", slow_write)
+        async with trio.open_nursery() as nursery:
+            for number in range(200):
+                nursery.start_soon(invalidate, number)
+            await eventually(lambda: len(b.cache.invalidator.log.entries) == 200)
+            early = list(reaches)
+            disk_is_ready.set()
+        assert (len(early), len(reaches)) == (0, 200)
+        assert threading.main_thread() not in writers
+        assert len(writers) < 20
+
+
+async def test_offline_a_query_waits_for_the_cache_that_is_still_loading(tmp_path, monkeypatch):
+    read_after, disk_is_ready = CacheFile.read_after, threading.Event()
+
+    def slow_read(self, last_id):
+        disk_is_ready.wait(30)
+        return read_after(self, last_id)
+
+    async def ask_for_the_well():
+        assert ids_in((await peer.cache.find(LAYER, "well")).features) == ["well"]
+
+    monkeypatch.setattr(CacheFile, "read_after", slow_read)
+    monkeypatch.setattr(keeper, "WARMING_SECONDS", 0)
+    state = shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "a")
+    async with (
+        join_overlay(None, settings_from({"state": state, **PRIVATE})) as peer,
+        trio.open_nursery() as nursery,
+    ):
+        threading.Timer(0.3, disk_is_ready.set).start()
+        nursery.start_soon(ask_for_the_well)
+        assert len((await held(peer, Want(LAYER, (CELL,)))).features) == 2
+
+
 async def test_parcels_are_not_trusted_without_the_invalidations(file, tmp_path):
     await run_once(file, tmp_path / "a")
     (tmp_path / "a" / notebook.FILE).write_text("rubbish" * 100)
     assert await run_once(file, tmp_path / "a") == (20, Origin.BACKEND)
 
 
-async def test_a_changed_file_is_forgotten_by_every_peer(file, tmp_path):
+async def test_a_changed_file_is_forgotten_by_every_peer(file, tmp_path, monkeypatch):
     async with start_overlay(file, on_loopback(tmp_path / "a")) as a:
         invite = str(a.overlay.invite)
         async with join_overlay(invite, on_loopback(tmp_path / "b", a)) as b:
             assert (await read(a))[0] == (await read(b))[0] == 20
     write_layer(tmp_path, FEATURES[:15])
-    async with (
-        start_overlay(file, on_loopback(tmp_path / "a")) as a,
-        join_overlay(None, on_loopback(tmp_path / "b", a)) as b,
-    ):
-        assert (await read(b))[0] == (await read(a))[0] == 15
+    async with start_overlay(file, on_loopback(tmp_path / "a")) as a:
+        monkeypatch.setattr(wiring, "REJOIN_SECONDS", 30)  # Alone, it could not know.
+        async with join_overlay(None, on_loopback(tmp_path / "b", a)) as b:
+            assert (await read(b))[0] == (await read(a))[0] == 15
 
 
 async def test_a_join_without_an_invite_repeats_the_options(file, tmp_path):
