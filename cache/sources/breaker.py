@@ -15,8 +15,11 @@ from ..source import USUAL_TERMS, Bundle, Freshness, Source, Want
 PROBE_INTERVAL_SECONDS = 5.0
 MIN_PROBE_INTERVAL_SECONDS = 1.0  # when queries are waiting
 PROBE_PATIENCE_SECONDS = 0.25  # a query's, in case the back-end has just come back
-TICK_SECONDS = 1.0
-HUNG_SECONDS = 10.0  # for a probe, after which the back-end counts as down until it answers
+TICK_SECONDS = 0.5
+VERDICT_SECONDS = 10.0  # for a probe, once a request has timed out
+HUNG_SECONDS = 20.0  # of no answer to a probe or any call; then it counts as down until one comes
+HUNG_TURNS = 16  # more, under a rate limit, since the probe has to queue
+WARN_SECONDS = 0.5  # of an unanswered probe, before other peers are told to start their own
 SILENCE_SECONDS = 5.0  # of calls under way, before a probe tells a slow back-end from a lost one
 
 _STOPPED = "The back-end has stopped answering; try again later."
@@ -26,17 +29,24 @@ T = TypeVar("T")
 
 class Breaker:
     def __init__(
-        self, backend: Source, nursery: trio.Nursery, on_change: Callable[[bool], None]
+        self,
+        backend: Source,
+        nursery: trio.Nursery,
+        on_change: Callable[[bool], None],
+        on_silence: Callable[[], None],
+        turn_seconds: float,
     ) -> None:
-        """`on_change` hears whether the back-end can be reached."""
+        """`on_change` hears whether the back-end can be reached; `on_silence`, that it may not."""
         self._backend = backend
         self._on_change = on_change
+        self._on_silence = on_silence
+        self._hung_seconds = HUNG_SECONDS + HUNG_TURNS * turn_seconds
         self.failure: str | None = None
         """Why it is down."""
         self._layer: str | None = None
         self._probed_at = -math.inf
         self._calls: list[trio.CancelScope] = []
-        self._silent_since = -math.inf
+        self._silent_since = self._answered_at = -math.inf
         self._usual_silence = SILENCE_SECONDS
         self._doubted = trio.Event()
         self._probed = trio.Event()
@@ -78,7 +88,7 @@ class Breaker:
             # so that no other has to.
             if self.failure is None:
                 self._doubted.set()
-                with trio.move_on_after(HUNG_SECONDS) as waiting:
+                with trio.move_on_after(VERDICT_SECONDS) as waiting:
                     await self._probed.wait()
                 if waiting.cancelled_caught:
                     self._set_failure(str(error))
@@ -93,7 +103,9 @@ class Breaker:
                 result = await call()
             finally:
                 self._calls.remove(scope)
-            self._silent_since = trio.current_time()
+            self._silent_since = self._answered_at = trio.current_time()
+            if self.failure == _STOPPED:
+                self._set_failure(None)
             return result
         raise UnavailableError(self.failure or _STOPPED)
 
@@ -108,8 +120,9 @@ class Breaker:
             self._probed_at = math.inf
             self._doubted = trio.Event()
             async with trio.open_nursery() as watchdog:
-                if in_doubt:  # Otherwise the probe may just be in line behind slow requests.
-                    watchdog.start_soon(self._notice_hanging)
+                watchdog.start_soon(self._notice_hanging)
+                if not in_doubt:  # or peers would pass one doubt round for ever
+                    watchdog.start_soon(self._warn_of_silence)
                 self._set_failure(await self._probe())
                 watchdog.cancel_scope.cancel()
             if self.failure is None and not in_doubt:
@@ -134,8 +147,17 @@ class Breaker:
         return None
 
     async def _notice_hanging(self) -> None:
-        await trio.sleep(HUNG_SECONDS)
-        self._set_failure(_STOPPED)
+        """Calls under way go on, as the probe may just be in line behind them."""
+        since = trio.current_time()
+        await trio.sleep(self._hung_seconds)
+        while self._answered_at > since:
+            since = self._answered_at
+            await trio.sleep_until(since + self._hung_seconds)
+        self._set_failure(self.failure or _STOPPED)
+
+    async def _warn_of_silence(self) -> None:
+        await trio.sleep(WARN_SECONDS)
+        self._on_silence()
 
     def _set_failure(self, failure: str | None) -> None:
         changed = (failure is None) != (self.failure is None)

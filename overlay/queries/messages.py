@@ -127,7 +127,7 @@ class SchemaReply(Message, tag="schema"):
 
 
 class RouteLost(Message, tag="route-lost"):
-    """The sender can no longer reach the back-end."""
+    """The sender can no longer reach the back-end, or has begun to doubt that it can."""
 
 
 class Holding(Message, tag="holding"):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ...cache.clock import Clock
+from ...cache.errors import UnavailableError
 from ...cache.source import USUAL_TERMS, Bundle, Freshness, Want
 from ..identity import PeerId
 from ..node import Node
@@ -39,14 +40,17 @@ class Relay:
         raise failure or no_holder()
 
     async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
+        failure = None
         for holder in self.holders()[:MAX_PEERS_TRIED]:
             asked_at = self._clock()
             reply = await self._asker.call(holder, lambda id: AskFeature(id, layer, feature_id))
             if isinstance(reply, Answer):
                 return unpack(reply.bundles[0], holder, asked_at)
             if isinstance(reply, Failed):
-                raise unpack_failure(reply)
-        raise no_holder()
+                failure = unpack_failure(reply)
+                if reply.status != UnavailableError.status:  # Else another may have a route.
+                    break
+        raise failure or no_holder()
 
     def holders(self) -> list[PeerId]:
         """The other peers that have a route to the back-end."""

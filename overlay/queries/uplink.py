@@ -34,7 +34,12 @@ class Uplink:
         self._replier = replier
         self._clock = clock = ageing.clock
         backend = backend and Steady(backend)
-        self._breaker = Breaker(backend, nursery, self._on_route_change) if backend else None
+        self._breaker: Breaker | None = None
+        if backend:
+            turn = node.charter.pace.interval
+            self._breaker = Breaker(
+                backend, nursery, self._on_route_change, self._warn_others, turn
+            )
         self.catalogue = Catalogue(node, store, self._breaker, asker, replier, ageing)
         self._relay = Relay(node, asker, self.catalogue, clock)
         # Two sets of shared fetches, or peers that relay for each other could wait in a circle.
@@ -93,10 +98,13 @@ class Uplink:
     def _on_route_change(self, reachable: bool) -> None:
         self._node.set_has_backend(reachable)
         if not reachable:
-            # Theirs is probably gone too, and they had better find out before they are asked.
-            neighbours = self._node.chart.neighbours(self._node.id)
-            for peer in dict.fromkeys([*self._relay.holders()[:MAX_PEERS_TRIED], *neighbours]):
-                self._node.send(peer, RouteLost())
+            self._warn_others()
+
+    def _warn_others(self) -> None:
+        """Their routes are probably gone too, and they had better know before they are asked."""
+        neighbours = self._node.chart.neighbours(self._node.id)
+        for peer in dict.fromkeys([*self._relay.holders()[:MAX_PEERS_TRIED], *neighbours]):
+            self._node.send(peer, RouteLost())
 
     def _on_route_lost(self, sender: PeerId, _: RouteLost) -> None:
         if self._breaker is not None:

@@ -121,6 +121,32 @@ async def test_an_uplink_lost_under_an_open_connection_is_noticed(autojump_clock
         assert team.peers[0].uplink.failure == str(DOWN)
 
 
+async def test_peers_test_their_lost_uplinks_at_the_same_time(autojump_clock):
+    service = MemoryService(marker("old"))
+    async with team_of(3, service, max_age=1) as team:
+        await state_at(team.peers[0])
+        await trio.sleep(2)
+        service.delay = 60
+        with trio.fail_after(13):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(state_at, team.peers[1])
+                await trio.sleep(1)
+                service.failure, service.delay = DOWN, 5
+
+
+async def test_a_back_end_that_never_answers_is_given_up_before_its_requests_end(autojump_clock):
+    service = MemoryService(marker("old"))
+    async with team_of(3, service, max_age=1) as team, trio.open_nursery() as nursery:
+        await state_at(team.peers[0])
+        await trio.sleep(2)
+        service.failure, service.delay = BackendTimeoutError("Slow."), 60
+        nursery.start_soon(state_at, team.peers[0])
+        await trio.sleep(28)
+        for peer in team.peers:
+            with trio.fail_after(1):
+                assert (await read_page(peer, query(WEST))).stale
+
+
 async def test_a_slow_back_end_is_neither_given_up_nor_probed_for_ever(autojump_clock):
     service = MemoryService(marker("old"), delay=15)
     async with team_of(1, service, max_age=1) as team:
@@ -290,3 +316,16 @@ def test_logs_stay_small_and_still_cover_all_they_have_heard(seed, monkeypatch):
                 and entry.before >= one.before
                 for entry in each.entries
             )
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+async def test_one_feature_comes_through_whichever_peer_still_has_a_route(lost, autojump_clock):
+    services = [MemoryService(marker("old")) for _ in range(2)]
+    async with team_of(1, services[0]) as team:
+        team.service = services[1]
+        await team.mesh.add()
+        team.with_backend = False
+        await team.mesh.add(has_backend=False)
+        await trio.sleep(5)
+        services[lost].failure = DOWN
+        assert ids_in((await team.peers[2].find(LAYER, "marker")).features) == ["marker"]
