@@ -138,6 +138,8 @@ def _show_estimate(estimate: Estimate, order: Order) -> None:
         f"of {size_text(estimate.free_bytes)} free {where}",
         "Requests": f"{about} {estimate.requests:,}, and more for what has expired",
     }
+    if estimate.strict:
+        facts["Offline"] = "not served, as the layer is strict; for a trip, start without --strict"
     show_facts(facts)
 
 

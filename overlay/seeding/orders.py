@@ -39,6 +39,8 @@ class Estimate(Struct, frozen=True):
     batch_load: int
     refusal: str | None
     """Why it would not fit."""
+    strict: bool = False
+    """Then it saves transfers, but is never served offline."""
 
 
 class Loaded(Struct, frozen=True):

@@ -107,6 +107,7 @@ class Seeder:
             free_bytes=sum(free.values()) if order.pin else free[me],
             batch_load=load,
             refusal=refusal,
+            strict=self._node.charter.declared.get(order.layer, Declared()).strict,
         )
 
     async def step(self, step: Step) -> Loaded:
@@ -148,11 +149,6 @@ class Seeder:
                 "let 'parcelmesh seed' work them out."
             )
         layer_named(await self._cache.layers(), order.layer)
-        if self._node.charter.declared.get(order.layer, Declared()).strict:
-            raise RequestError(
-                f"{order.layer!r} is strict, and so is never served offline; "
-                "for a trip, start the overlay without --strict."
-            )
 
     def _pin_for(self, order: Order) -> Pin:
         key, version = pin_id(order.layer, order.cells), self.bulletin.next_version()

@@ -28,6 +28,9 @@ from parcelmesh.cache.sources.files.service import FileService
 from parcelmesh.cache.sources.service import Fetched
 from parcelmesh.cache.store import Store
 from parcelmesh.cache.versions import Versions
+from parcelmesh.overlay.seeding.ground import cells_over
+from parcelmesh.overlay.seeding.orders import Order, Step
+from parcelmesh.overlay.seeding.seeder import Seeder
 from support.nodes import connected_nodes
 from support.peers import Team
 from support.world import LAYER, TOWN, MemoryService, feature, ids_in, point_in, read_pages, window
@@ -332,3 +335,27 @@ async def test_strict_mode_is_refused_without_sound_counters():
     backend = Backend(counted)
     with pytest.raises(BackendError, match="no counter for the whole world"):
         await counters.Counters(LAYER, backend.read, backend.find).on([cells.ROOT])
+
+
+async def test_a_seeded_layer_is_read_from_the_cache_and_still_checked(autojump_clock):
+    service = CountedService()
+    async with strict_team(service, relayed=0) as team, trio.open_nursery() as nursery:
+        seeders = [
+            Seeder(node, team.stores[node.id], team.caches[node.id], service, nursery)
+            for node in team.mesh.nodes
+        ]
+        for seeder in seeders:
+            nursery.start_soon(seeder.run, trio.lowlevel.checkpoint)
+        order = Order(LAYER, tuple(cells_over(TOWN.shape())), pin=True, copies=2)
+        estimate, position = await seeders[0].estimate(order), 0
+        assert estimate.strict
+        while position is not None:
+            position = (await seeders[0].step(Step(order, estimate.batch_load, position))).position
+        assert seeders[0].pins()[0].complete_copies == 2
+        everything = replace(ALL_OF_TOWN, limit=1_000)
+        page = await read_page(team.peers[1], everything)
+        assert (len(page.features), page.used_backend) == (60, False)
+        service.write("f0", None)
+        page = await read_page(team.peers[1], everything)
+        assert sorted(ids_in(page.features)) == sorted(service.states[-1])
+        nursery.cancel_scope.cancel()
