@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from .boxes import Box
 from .features import ROW, Features, Indices, Keys, Mask, Objects, envelopes_meet
+from .ranking import OUTSIDE, positions_in
 
 Slots = NDArray[np.int32]
 
@@ -41,8 +42,10 @@ class FeatureTable:
         return self._slots.envelopes[slots]
 
     def touching(self, box: Box) -> Mask:
-        """By slot, whether the feature's envelope meets the box."""
-        return envelopes_meet(self._slots.envelopes, [box])
+        """By slot, whether the feature touches the box."""
+        touches = envelopes_meet(self._slots.envelopes, [box]) & (self._references > 0)
+        touches[touches] = positions_in(self._slots.where(touches), (box,)) != OUTSIDE
+        return touches
 
     def find(self, keys: Keys) -> tuple[Indices, Slots]:
         """Which of the keys are here, and in which slots."""

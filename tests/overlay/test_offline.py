@@ -244,6 +244,9 @@ async def test_an_invalidation_reaches_the_far_end_of_a_feature(autojump_clock):
     service = MemoryService([feature("road", shapely.LineString([WEST.centre, EAST.centre]))])
     async with team_of(2, service) as team:
         await read_page(team.peers[0], query(EAST))
+        beside_the_road = Box(10.006, 50.023, 10.008, 50.024)
+        await team.peers[1].invalidator.invalidate(LAYER, (beside_the_road,))
+        assert not (await read_page(team.peers[0], query(EAST))).used_backend
         service.load([])
         await team.peers[1].invalidator.invalidate(LAYER, (WEST,))
         assert len((await read_page(team.peers[0], query(EAST))).features) == 0
