@@ -53,13 +53,17 @@ class Asker:
         node.on_unreachable(self._lose)
 
     async def collect(
-        self, want: Want, role: Role, shares: Mapping[PeerId, Sequence[Cell]]
+        self,
+        want: Want,
+        role: Role,
+        shares: Mapping[PeerId, Sequence[Cell]],
+        first_hop: PeerId | None = None,
     ) -> Collected:
-        """Send one `Ask` for all the shares to the first of their peers, and gather the replies.
+        """Send one `Ask` for all the shares by default to the first of their peers; gather replies.
 
         Raises what would happen to this peer too: `Crowded`, or the back-end's own error.
         """
-        first_hop = next(iter(shares))
+        first_hop = first_hop or next(iter(shares))
         want = replace(want, cells=tuple(cell for share in shares.values() for cell in share))
         collected = Collected()
         named = self._large.near(want)  # Held here, since the store may drop them meanwhile.

@@ -27,6 +27,11 @@ def by_owner(chart: Chart, wanted: Iterable[Cell]) -> dict[PeerId, list[Cell]]:
     return shares
 
 
+def hop_towards(chart: Chart, peer: PeerId, cell: Cell) -> PeerId:
+    point = cells.centre_of(cell)
+    return chart.next_hop(peer, point) if peer in chart.peers else chart.owner(point)
+
+
 @dataclass(frozen=True, slots=True)
 class Step:
     serve: Sequence[Cell] = ()
@@ -37,7 +42,7 @@ class Router:
     def __init__(self, me: PeerId) -> None:
         self._me = me
         self._ignored: dict[tuple[PeerId, int], None] = {}
-        self.repeats_dropped = 0
+        self.repeats_dropped = self.routed = self.route_hops = 0
 
     def step(self, chart: Chart, sender: PeerId, ask: Ask) -> Step:
         if ask.role == Role.ROUTE and owner_of(chart, ask.cells[0]) != self._me:
@@ -45,6 +50,9 @@ class Router:
         if not self._is_new(ask):
             self.repeats_dropped += 1
             return Step()
+        if ask.role == Role.ROUTE:
+            self.routed += 1
+            self.route_hops += ask.hops + 1
         if ask.role not in (Role.ROUTE, Role.SPREAD):
             return Step(serve=ask.cells)
         centres = [cells.centre_of(cell) for cell in ask.cells]
@@ -65,11 +73,10 @@ class Router:
         return Step(mine, [(peer, onward) for peer in neighbours if peer in touched])
 
     def _route(self, chart: Chart, ask: Ask) -> Step:
-        """The sender's roster was stale. Peers that disagree could pass a query round for ever."""
+        """Peers whose charts disagree could pass a query round for ever."""
         if ask.hops >= MAX_ROUTE_HOPS:
             return Step()
-        point = cells.centre_of(ask.cells[0])
-        hop = chart.next_hop(self._me, point) if self._me in chart.peers else chart.owner(point)
+        hop = hop_towards(chart, self._me, ask.cells[0])
         return Step(forward=[(hop, replace(ask, hops=ask.hops + 1))])
 
     def _is_new(self, ask: Ask) -> bool:

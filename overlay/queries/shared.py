@@ -32,7 +32,7 @@ from .neighbourhood import Neighbourhood
 from .packing import check_cells, pack, want_of
 from .registering import Registrar
 from .replying import Replier
-from .routing import Router, by_owner, owner_of
+from .routing import Router, by_owner, hop_towards, owner_of
 from .spares import Spares
 from .uplink import Uplink
 
@@ -44,6 +44,12 @@ MAX_PEERS_CANVASSED = 32
 class SharingStats:
     reads: int
     served_for_peers: int
+    served_as_owner: int
+    """Requests for this peer's ground, its own user's included."""
+    routed: int
+    """Other peers' queries of which this one was the first owner."""
+    route_hops: int
+    """The hops that those took to get here, in all."""
     repeats_dropped: int
     recoveries: int
     """Reads in which some part went unanswered and was asked for again."""
@@ -71,13 +77,18 @@ class SharedCache:
         periodic_summaries: bool = False,
         helpers: bool = True,
         collaborative_replacement: bool = True,
+        greedy: bool = False,
         clock: Clock = elapsed_time,
         rng: random.Random | None = None,
     ) -> None:
-        """A peer with no `backend` reaches it through the peers that have one."""
+        """A peer with no `backend` reaches it through the peers that have one.
+
+        A `greedy` one sends its queries to their first owner through neighbours alone.
+        """
         self._node = node
         self._store = store
         self._local_copies = local_copies
+        self._greedy = greedy
         self._clock = clock
         declared = node.charter.declared.items()
         by_layer = {name: each.max_age for name, each in declared if each.max_age is not None}
@@ -103,13 +114,16 @@ class SharedCache:
             node, store, backend, self._asker, self._replier, nursery, self._ageing
         )
         self._canvasser = Canvasser(node, store, self._asker, self.invalidator.log, clock)
-        self._reads = self._served = self._recoveries = self._helpers_asked = 0
+        self._reads = self._served = self._owned = self._recoveries = self._helpers_asked = 0
         node.on(Ask, self._on_ask)
 
     def stats(self) -> SharingStats:
         return SharingStats(
             reads=self._reads,
             served_for_peers=self._served,
+            served_as_owner=self._owned,
+            routed=self._router.routed,
+            route_hops=self._router.route_hops,
             repeats_dropped=self._router.repeats_dropped,
             recoveries=self._recoveries,
             backend_fetches=self.uplink.fetches_started,
@@ -163,7 +177,9 @@ class SharedCache:
         if not shares:
             return []
         asked = replace(want, clip=False) if self._local_copies else want
-        spread = await self._asker.collect(asked, Role.ROUTE, shares)
+        first = next(iter(shares.values()))[0]
+        hop = hop_towards(self._node.chart, self._node.id, first) if self._greedy else None
+        spread = await self._asker.collect(asked, Role.ROUTE, shares, hop)
         bundles, missing, avoid = spread.bundles, list[Cell](), spread.unhelpful
         if spread.missing:
             # The query may never have reached its owners, so go to them directly.
@@ -185,6 +201,7 @@ class SharedCache:
         """Helpers wait for nobody and a relay only for its back-end, so no cycle can form."""
         if not ground:
             return []
+        self._owned += 1
         self._node.note_demand([cells.centre_of(cell) for cell in ground if cells.has_ground(cell)])
         held, remainder = self._store.probe(replace(want, cells=tuple(ground)))
         return held + await self._from_helpers(as_one(want, remainder), set(avoid))
