@@ -23,6 +23,7 @@ def status_of(
             "addresses": [str(address) for address in member.addresses],
             "indicator": member.indicator,
             "gravity": member.gravity,
+            "wants_help": member.wants_help,
             "neighbours": list(chart.neighbours(member.id)),
             "focus": chart.focus(member.id),
         }

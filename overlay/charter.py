@@ -7,6 +7,7 @@ from ..cache.boxes import Point
 from ..cache.errors import ParcelmeshError
 from ..cache.schema import Declared
 from ..cache.sources.remote.pacing import Pace
+from .balancing import Balancing
 from .identity import PeerId
 from .transport.interface import Address, Received, Transport
 from .wire import Decoder, Message, encode
@@ -30,6 +31,7 @@ class Charter(msgspec.Struct, frozen=True):
     """Then a member that has none goes through one that has."""
     pace: Pace = msgspec.field(default_factory=Pace)
     """For all members' requests together."""
+    balancing: Balancing = msgspec.field(default_factory=Balancing)
 
 
 class CharterRequest(Message, tag="charter-request"):

@@ -32,6 +32,10 @@ class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     gravity: Measure = 1.0
     """At the time of signing, for those who get no heartbeats from this peer."""
     left: bool = False
+    capacity: Annotated[float, msgspec.Meta(ge=1, le=1e30)] = 1.0
+    """The cache's budget in bytes."""
+    wants_help: bool = False
+    """It is overloaded, its neighbours cannot relieve it, and the next joiner should."""
 
 
 class SignedRecord(msgspec.Struct, frozen=True, array_like=True):

@@ -40,6 +40,7 @@ class Member:
     addresses: tuple[Address, ...]
     indicator: float
     gravity: float
+    wants_help: bool
 
 
 @dataclass(slots=True)
@@ -100,10 +101,10 @@ class Roster:
         dead = [entry for entry in self.lost.values() if now - entry.since < DEAD_LISTED_SECONDS]
         members: list[Member] = []
         for entry in sorted([*self.living.values(), *dead], key=lambda entry: entry.id):
-            name, addresses, vitals = entry.record.name, entry.record.addresses, entry.vitals(now)
-            members.append(
-                Member(entry.id, name, entry.state, addresses, vitals.indicator, vitals.gravity)
-            )
+            record, vitals = entry.record, entry.vitals(now)
+            wants_help = record.wants_help and entry.state == "alive"
+            load = vitals.indicator, vitals.gravity, wants_help
+            members.append(Member(entry.id, record.name, entry.state, record.addresses, *load))
         return members
 
     def publish(self, *, above: int = 0, **changes: Any) -> None:

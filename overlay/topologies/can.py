@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from ...cache.boxes import WORLD, Box, Point, bounding
 from ...cache.cells import FINEST_COVER_LEVEL, FINEST_LEVEL
+from ..balancing import Rejoin, View
 from ..identity import PeerId
 from .interface import Placement, Zone
 from .points import axes_by_spread, clamped, median_of
@@ -56,6 +57,11 @@ class Can:
         given = [Zone(zone.box, epoch) for zone in given]
         indicator = placements[peer].indicator / 2
         return _claim(kept, demand, indicator), _claim(given, demand, indicator)
+
+    def rebalance(
+        self, placements: Mapping[PeerId, Placement], peer: PeerId, view: View
+    ) -> Placement | Rejoin | None:
+        return None
 
     def settle(self, placements: Mapping[PeerId, Placement], peer: PeerId) -> Placement | None:
         chart = self.chart(placements)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from msgspec.structs import replace
 
 from ...cache.boxes import WORLD, Point
+from ..balancing import Rejoin, View
 from ..identity import PeerId
 from .interface import Placement
 from .points import axes_by_spread, clamped, median_of
@@ -42,6 +43,11 @@ class Delaunay:
                 kept, given = sorted(pair, key=lambda new: math.dist(new, focus))
                 indicator = placements[peer].indicator / 2
                 return Placement((), kept, indicator), Placement((), given, indicator)
+        return None
+
+    def rebalance(
+        self, placements: Mapping[PeerId, Placement], peer: PeerId, view: View
+    ) -> Placement | Rejoin | None:
         return None
 
     def settle(self, placements: Mapping[PeerId, Placement], peer: PeerId) -> Placement | None:

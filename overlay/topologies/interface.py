@@ -7,6 +7,7 @@ import msgspec
 import shapely
 
 from ...cache.boxes import Box, Point
+from ..balancing import Rejoin, View
 from ..identity import PeerId
 
 
@@ -86,5 +87,14 @@ class Topology(Protocol):
         """The claim that `peer` should publish to make its ground its own, as after a takeover.
 
         `None` if it has no ground and must join again. Settling changes nobody's ground.
+        """
+        ...
+
+    def rebalance(
+        self, placements: Mapping[PeerId, Placement], peer: PeerId, view: View
+    ) -> Placement | Rejoin | None:
+        """A move that `peer`, which has ground, should make now; `None` to stay.
+
+        Every move costs every peer a new chart, so a steady load must lead to `None`.
         """
         ...
