@@ -18,6 +18,11 @@ def moved(point: Point, east_metres: float, north_metres: float) -> Point:
     return longitude + east_metres / across, latitude + north_metres / METRES_PER_DEGREE
 
 
+def window_at(centre: Point, side_metres: float) -> Box:
+    half = side_metres / 2
+    return Box(*clamped(moved(centre, -half, -half)), *clamped(moved(centre, half, half)))
+
+
 def windows_around(
     centre: Point, *, deviation_metres: float, side_metres: float, rng: random.Random
 ) -> Iterator[Box]:
