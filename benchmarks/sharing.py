@@ -40,6 +40,7 @@ from parcelmesh.overlay.queries.holdings import Holdings
 from parcelmesh.overlay.queries.routing import owner_of
 from parcelmesh.overlay.queries.shared import SharedCache
 from parcelmesh.overlay.queries.spares import Spares
+from parcelmesh.overlay.queries.succession import Succession
 from parcelmesh.overlay.queries.summaries import Summariser
 from parcelmesh.overlay.topologies.can import Can
 from parcelmesh.sim.city import CITY_CENTRE, generate_city
@@ -209,7 +210,7 @@ def measure_large_caches(seed: int) -> None:
     parcels, tree = list(large_cache(LARGE_CACHE_PARCELS, rng).values()), Holdings()
     tree.note(LAYER, "neighbour", parcels[::2])
     chart = Can().chart({"me": Can().found([])})
-    spares = Spares("me", tree, lambda cell: owner_of(chart, cell), 0)
+    spares = Spares("me", tree, Succession("me"), lambda cell: owner_of(chart, cell), 0)
     began = time.process_time()
     spare = sum(spares.is_spare(LAYER, parcel) for parcel in parcels)
     print(f"{spare:,} of {len(parcels):,} found spare in {time.process_time() - began:.2f} s")

@@ -8,6 +8,7 @@ Neighbours add everything else that they hold, in summaries.
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 from ...cache import cells
@@ -33,9 +34,12 @@ class Entry:
     serial: int
 
 
-def registrars(chart: Chart, cell: Cell) -> list[PeerId]:
-    """The peers that should know who holds the cell."""
-    found = {owner_of(chart, each) for each in islice(cells.lineage(cell), REGISTER_LEVELS_UP + 1)}
+def registrars(
+    chart: Chart, cell: Cell, owner: Callable[[Cell], PeerId] | None = None
+) -> list[PeerId]:
+    """The peers that should know who holds the cell. `owner` may remember shared ancestors."""
+    lineage = islice(cells.lineage(cell), REGISTER_LEVELS_UP + 1)
+    found = set(map(owner or partial(owner_of, chart), lineage))
     if cells.has_ground(cell):
         found.update(chart.owners(cells.box_of(cell)))
     return sorted(found)

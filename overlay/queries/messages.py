@@ -29,6 +29,8 @@ class Role(enum.IntEnum):
     """Send what it holds, and wait for nobody."""
     RELAY = 4
     """Serve every cell from its cache or its own back-end."""
+    STAND_IN = 5
+    """Serve every cell for the sender, their owner, and get from it what is lacking."""
 
 
 class Ask(Message, tag="ask"):

@@ -1,177 +1,210 @@
-"""Telling owners what this peer holds, and handing parcels over when ground changes hands."""
+"""Telling owners what this peer holds, and telling the new ones when ground changes hands."""
 
 from collections import defaultdict
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
 
 import trio
 
-from ...cache.cells import Cell, outermost
+from ...cache.cells import Cell
 from ...cache.clock import Clock
-from ...cache.descriptions import Description
-from ...cache.errors import ParcelmeshError
-from ...cache.source import Parcel, Want
+from ...cache.source import Parcel
 from ...cache.store import Store
 from ..identity import PeerId
 from ..membership.roster import MAX_PEERS
 from ..node import Node
 from ..topologies.interface import Chart
-from .asking import Asker
 from .holdings import Holdings, registrars
-from .messages import Forgotten, Holding, Role
+from .messages import Forgotten, Holding
 from .packing import pack_parcels, unpack_parcels
 from .routing import owner_of
+from .succession import Place, Succession
 
 PARCELS_PER_MESSAGE = 256
-PARCELS_PER_PULL = 8
-MAX_WAITING_HANDOVERS = 256
-HANDOVER_FILL = 0.9  # of the budget: a gift must not push out what this peer chose to keep
+REVIEW_PAUSE_SECONDS = 0.5  # so that a burst of new charts costs one review
 WITHDRAWAL_DELAY_SECONDS = 0.25  # so that the drops of several evictions share a message
 MAX_WAITING_WITHDRAWALS = 65_536  # cells; an owner finds out about further ones by asking
 
 
+@dataclass(slots=True)
+class _Registration:
+    chart: Chart
+    """The latest under which the rest is known to hold."""
+    owner: PeerId
+    registrars: list[PeerId]
+
+
 class Registrar:
     def __init__(
-        self, node: Node, store: Store, asker: Asker, nursery: trio.Nursery, clock: Clock
+        self, node: Node, store: Store, succession: Succession, nursery: trio.Nursery, clock: Clock
     ) -> None:
         self.holdings = Holdings()
         self._node = node
         self._store = store
-        self._asker = asker
+        self._succession = succession
         self._clock = clock
-        self._registered_under: Chart | None = None
-        self._registered_with = {node.id}
+        self._registrations: dict[Place, _Registration] = {}
+        self._landless = set[PeerId]()
         self._forgotten_by = set[PeerId]()
         self._given_up: dict[PeerId, None] = {}
         self._review = trio.Event()
-        self._drops, drops = trio.open_memory_channel[tuple[str, Cell]](MAX_WAITING_WITHDRAWALS)
-        self._offers, offers = trio.open_memory_channel[tuple[PeerId, Holding]](
-            MAX_WAITING_HANDOVERS
-        )
+        self._drops, drops = trio.open_memory_channel[Place](MAX_WAITING_WITHDRAWALS)
         store.watch(self._register)
         store.watch_drops(self._note_drop)
         node.on(Holding, self._note)
         node.on(Forgotten, self._on_forgotten)
         node.on_chart(self._follow_chart)
-        nursery.start_soon(self._register_again)
+        nursery.start_soon(self._keep_registered)
         nursery.start_soon(self._withdraw_drops, drops)
-        nursery.start_soon(self._take_over, offers)
 
-    def _register(
-        self,
-        layer: str,
-        parcels: Sequence[Parcel],
-        before: Chart | None = None,
-        forgetful: Set[PeerId] = frozenset(),
-    ) -> None:
-        """Tell the parcels' registrars, except those that were so before and still remember."""
-        chart, me = self._node.chart, self._node.id
-        notices = defaultdict[tuple[PeerId, bool], list[Parcel]](list)
-        withdrawals = defaultdict[PeerId, list[Cell]](list)
+    def is_present(self, peer: PeerId) -> bool:
+        """A peer that has left its ground to take other ground still has its cache."""
+        return peer in self._landless or peer in self._node.chart.peers
+
+    def _register(self, layer: str, parcels: Sequence[Parcel]) -> None:
+        chart = self._node.chart
+        owner = cache(partial(owner_of, chart))
+        notices = defaultdict[PeerId, list[Parcel]](list)
         for parcel in parcels:
-            informed = [] if before is None else registrars(before, parcel.cell)
-            was_mine = before is not None and owner_of(before, parcel.cell) == me
-            heir = owner_of(chart, parcel.cell) if was_mine else None
-            current = registrars(chart, parcel.cell)
-            self._registered_with.update(current)
-            for peer in current:
-                if peer != me and (peer == heir or peer not in informed or peer in forgetful):
-                    notices[peer, peer == heir].append(parcel)
-            for peer in informed:
-                if peer not in current:
-                    withdrawals[peer].append(parcel.cell)
-        for (peer, handover), share in notices.items():
-            self._node.send(peer, Holding(layer, pack_parcels(share, self._clock()), handover))
-        for peer, ground in withdrawals.items():
-            # A former registrar would never hear of the drop, unless from summaries.
-            if peer != me and peer in chart.peers and peer not in chart.neighbours(me):
-                self._node.send(peer, Holding(layer, [], withdrawn=tuple(ground)))
+            fresh = _Registration(chart, owner(parcel.cell), registrars(chart, parcel.cell, owner))
+            self._registrations.setdefault((layer, parcel.cell), fresh)
+            for peer in fresh.registrars:
+                notices[peer].append(parcel)
+        notices.pop(self._node.id, None)
+        for peer, share in notices.items():
+            self._node.send(peer, Holding(layer, pack_parcels(share, self._clock())))
 
     def _note_drop(self, layer: str, parcel: Parcel) -> None:
         with suppress(trio.WouldBlock):
             self._drops.send_nowait((layer, parcel.cell))
 
-    async def _withdraw_drops(self, drops: trio.MemoryReceiveChannel[tuple[str, Cell]]) -> None:
+    async def _withdraw_drops(self, drops: trio.MemoryReceiveChannel[Place]) -> None:
         async for first in drops:
             if drops.statistics().current_buffer_used < PARCELS_PER_MESSAGE:
                 await trio.sleep(WITHDRAWAL_DELAY_SECONDS)
             more = min(drops.statistics().current_buffer_used, PARCELS_PER_MESSAGE - 1)
             notices = defaultdict[tuple[PeerId, str], list[Cell]](list)
-            for layer, cell in dict.fromkeys(
-                [first, *(drops.receive_nowait() for _ in range(more))]
-            ):
-                for peer in registrars(self._node.chart, cell):
-                    if peer != self._node.id:
+            for place in dict.fromkeys([first, *(drops.receive_nowait() for _ in range(more))]):
+                layer, cell = place
+                known = self._registrations.get(place)
+                for peer in known.registrars if known else ():
+                    if peer != self._node.id and self.is_present(peer):
                         notices[peer, layer].append(cell)
+                if not self._store.parcels_at(layer, cell):
+                    self._registrations.pop(place, None)
+                    self._succession.forget(place)
             for (peer, layer), ground in notices.items():
-                left = [parcel for cell in ground for parcel in self._store.parcels_at(layer, cell)]
-                packed = pack_parcels(left, self._clock())
-                self._node.send(peer, Holding(layer, packed, withdrawn=tuple(ground)))
+                self._node.send(peer, self._holding(layer, ground, withdrawn=tuple(ground)))
+
+    def _holding(
+        self,
+        layer: str,
+        ground: Sequence[Cell],
+        *,
+        handover: bool = False,
+        withdrawn: tuple[Cell, ...] = (),
+    ) -> Holding:
+        held = [parcel for cell in ground for parcel in self._store.parcels_at(layer, cell)]
+        return Holding(layer, pack_parcels(held, self._clock()), handover, withdrawn)
 
     def _follow_chart(self, before: Chart, after: Chart) -> None:
         self._store.attention.focus = after.focus(self._node.id)
-        self._registered_under = self._registered_under or before
+        self._succession.follow(before, after, self._clock())
         self._review.set()
-        if gone := set(before.peers) - set(after.peers):
-            for entry in self.holdings.purge(lambda entry: entry.peer in gone):
-                self._given_up[entry.peer] = None
-            while len(self._given_up) > MAX_PEERS:
-                del self._given_up[next(iter(self._given_up))]
+        if absent := self._landless.union(before.peers).difference(after.peers):
+            living = {member.id for member in self._node.members() if member.state != "dead"}
+            self._give_up(absent - living)
+            absent &= living
+        self._landless = absent
         # One that was only asleep has seen no change, and would not register again by itself.
         for peer in [peer for peer in after.peers if peer in self._given_up]:
             del self._given_up[peer]
             self._node.send(peer, Forgotten())
 
+    def _give_up(self, gone: Set[PeerId]) -> None:
+        for entry in self.holdings.purge(lambda entry: entry.peer in gone) if gone else ():
+            self._given_up[entry.peer] = None
+        while len(self._given_up) > MAX_PEERS:
+            del self._given_up[next(iter(self._given_up))]
+
     def _on_forgotten(self, sender: PeerId, _: Forgotten) -> None:
         self._forgotten_by.add(sender)
         self._review.set()
 
-    async def _register_again(self) -> None:
+    async def _keep_registered(self) -> None:
         while True:
             await self._review.wait()
             self._review = trio.Event()
             chart = self._node.chart
-            before, self._registered_under = self._registered_under or chart, None
             forgetful, self._forgotten_by = self._forgotten_by, set[PeerId]()
-            # Most new charts differ only in indicators, or far from anything that is held here.
-            moved = (before.ground(peer) != chart.ground(peer) for peer in self._registered_with)
-            if not forgetful and not any(moved):
-                continue
-            self._registered_with = {self._node.id}
-            for layer, parcels in self._store.parcels().items():
-                for start in range(0, len(parcels), PARCELS_PER_MESSAGE):
-                    share = parcels[start : start + PARCELS_PER_MESSAGE]
-                    self._register(layer, share, before, forgetful)
+            owner = cache(partial(owner_of, chart))
+            for layer, ground in self._affected(chart, forgetful).items():
+                for start in range(0, len(ground), PARCELS_PER_MESSAGE):
+                    share = ground[start : start + PARCELS_PER_MESSAGE]
+                    self._register_again(chart, owner, layer, share, forgetful)
                     await trio.lowlevel.checkpoint()
+            await trio.sleep(REVIEW_PAUSE_SECONDS)
+
+    def _affected(self, chart: Chart, forgetful: Set[PeerId]) -> dict[str, list[Cell]]:
+        """Most new charts differ only in indicators, or far from most of what is held here."""
+
+        @cache
+        def needs_telling(since: Chart, peer: PeerId) -> bool:
+            return peer in forgetful or since.ground(peer) != chart.ground(peer)
+
+        affected = defaultdict[str, list[Cell]](list)
+        for (layer, cell), known in self._registrations.items():
+            if any(needs_telling(known.chart, peer) for peer in known.registrars):
+                affected[layer].append(cell)
+            else:
+                known.chart = chart
+        return affected
+
+    def _register_again(
+        self,
+        chart: Chart,
+        owner: Callable[[Cell], PeerId],
+        layer: str,
+        ground: Sequence[Cell],
+        forgetful: Set[PeerId],
+    ) -> None:
+        """Tell the cells' registrars, except those that were so before and still remember."""
+        me = self._node.id
+        notices = defaultdict[tuple[PeerId, bool], list[Cell]](list)
+        withdrawals = defaultdict[PeerId, list[Cell]](list)
+        for cell in ground:
+            place = layer, cell
+            if (before := self._registrations.get(place)) is None:
+                continue  # dropped meanwhile
+            after = _Registration(chart, owner(cell), registrars(chart, cell, owner))
+            self._registrations[place] = after
+            heir = self._heir(place, before.owner, after.owner)
+            for peer in after.registrars:
+                if peer == heir or peer not in before.registrars or peer in forgetful:
+                    notices[peer, peer == heir].append(cell)
+            for peer in before.registrars:
+                if peer not in after.registrars:
+                    withdrawals[peer].append(cell)
+        for (peer, handover), share in notices.items():
+            if peer != me:
+                self._node.send(peer, self._holding(layer, share, handover=handover))
+        for peer, share in withdrawals.items():
+            # A former registrar would never hear of the drop, unless from summaries.
+            if peer != me and self.is_present(peer) and peer not in chart.neighbours(me):
+                self._node.send(peer, Holding(layer, [], withdrawn=tuple(share)))
+
+    def _heir(self, place: Place, former: PeerId, owner: PeerId) -> PeerId | None:
+        """Whom to offer the cell to. It may change hands again before anyone has taken it."""
+        if owner == self._node.id:
+            self._succession.ceded.pop(place, None)
+        elif owner != former and (former == self._node.id or place in self._succession.ceded):
+            self._succession.cede(place)
+            return owner
+        return None
 
     def _note(self, sender: PeerId, holding: Holding) -> None:
         for cell in holding.withdrawn:
             self.holdings.withdraw(holding.layer, sender, cell)
         self.holdings.note(holding.layer, sender, unpack_parcels(holding.parcels, self._clock()))
-        # A dropped offer costs little: the parcels are still found when they are needed.
-        if (
-            holding.handover
-            and self._offers.statistics().current_buffer_used < MAX_WAITING_HANDOVERS
-        ):
-            self._offers.send_nowait((sender, holding))
-
-    async def _take_over(self, offers: trio.MemoryReceiveChannel[tuple[PeerId, Holding]]) -> None:
-        async for giver, offer in offers:
-            offered = defaultdict[Description, list[Cell]](list)
-            for cell, _, description, _ in offer.parcels:
-                offered[description].append(cell)
-            with suppress(ParcelmeshError):
-                for description, ground in offered.items():
-                    want = Want(offer.layer, tuple(outermost(ground)), description=description)
-                    await self._pull(giver, want)
-
-    async def _pull(self, giver: PeerId, want: Want) -> None:
-        for start in range(0, len(want.cells), PARCELS_PER_PULL):
-            if self._store.size_bytes > HANDOVER_FILL * self._store.budget_bytes:
-                return
-            share = {giver: want.cells[start : start + PARCELS_PER_PULL]}
-            collected = await self._asker.collect(want, Role.HELP, share)
-            for bundle in collected.bundles:
-                self._store.keep(want.layer, bundle)
-            if collected.unhelpful:
-                return

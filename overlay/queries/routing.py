@@ -45,8 +45,10 @@ class Router:
         self.repeats_dropped = self.routed = self.route_hops = 0
 
     def step(self, chart: Chart, sender: PeerId, ask: Ask) -> Step:
+        if ask.role == Role.STAND_IN:  # It goes no further, and may have been spread here too.
+            return Step(serve=ask.cells)
         if ask.role == Role.ROUTE and owner_of(chart, ask.cells[0]) != self._me:
-            return self._route(chart, ask)
+            return self._route(chart, sender, ask)
         if not self._is_new(ask):
             self.repeats_dropped += 1
             return Step()
@@ -72,11 +74,14 @@ class Router:
         neighbours = (peer for peer in chart.neighbours(self._me) if peer != informed)
         return Step(mine, [(peer, onward) for peer in neighbours if peer in touched])
 
-    def _route(self, chart: Chart, ask: Ask) -> Step:
+    def _route(self, chart: Chart, sender: PeerId, ask: Ask) -> Step:
         """Peers whose charts disagree could pass a query round for ever."""
         if ask.hops >= MAX_ROUTE_HOPS:
             return Step()
         hop = hop_towards(chart, self._me, ask.cells[0])
+        if hop == sender and ask.hops:
+            # A border has just moved, and each takes the other for the owner.
+            return Step(serve=ask.cells)
         return Step(forward=[(hop, replace(ask, hops=ask.hops + 1))])
 
     def _is_new(self, ask: Ask) -> bool:

@@ -1,7 +1,7 @@
 """The read path: own cache, owners, helpers, back-end. The whole overlay as one source."""
 
 import random
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -26,6 +26,8 @@ from ..invalidation.spreading import Invalidator
 from ..node import Node
 from .asking import Asker, Collected
 from .canvassing import Canvasser
+from .hot_cells import HotCells
+from .inheriting import Heir
 from .large import LargeFeatures
 from .messages import Answer, Ask, Role
 from .neighbourhood import Neighbourhood
@@ -34,10 +36,14 @@ from .registering import Registrar
 from .replying import Replier
 from .routing import Router, by_owner, hop_towards, owner_of
 from .spares import Spares
+from .succession import Succession
 from .uplink import Uplink
 
 HELPER_ROUNDS = 2
 MAX_PEERS_CANVASSED = 32
+
+_Filter = Callable[[PeerId], bool]
+_Shares = Mapping[PeerId, list[Cell]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +51,9 @@ class SharingStats:
     reads: int
     served_for_peers: int
     served_as_owner: int
-    """Requests for this peer's ground, its own user's included."""
+    """Requests for this peer's ground, its own user's included, or a hot neighbour's."""
+    stood_in: int
+    """Of those, the ones that a neighbour passed on because a cell was too hot for it."""
     routed: int
     """Other peers' queries of which this one was the first owner."""
     route_hops: int
@@ -100,13 +108,21 @@ class SharedCache:
         self._asker = Asker(node, self.invalidator.log, self._large, clock, rng)
         self._replier = Replier(node, nursery)
         self._router = Router(node.id)
-        self._holdings = Registrar(node, store, self._asker, nursery, clock).holdings
+        self._hot_cells = HotCells(node.id, self._indicators)
+        self._succession = Succession(node.id)
+        self._registrar = Registrar(node, store, self._succession, nursery, clock)
+        self._holdings = self._registrar.holdings
+        Heir(node, store, self._asker, self._succession, nursery, clock)
         self._neighbourhood = Neighbourhood(
             node, store, self._holdings, clock, rng, periodic=periodic_summaries
         )
-        self._helper_rounds = HELPER_ROUNDS if helpers else 0
+        self._helpers = helpers
         self._spares = Spares(
-            node.id, self._holdings, lambda cell: owner_of(node.chart, cell), store.merge_seconds
+            node.id,
+            self._holdings,
+            self._succession,
+            lambda cell: owner_of(node.chart, cell),
+            store.merge_seconds,
         )
         if collaborative_replacement:
             store.is_spare = self._spares.is_spare
@@ -114,7 +130,8 @@ class SharedCache:
             node, store, backend, self._asker, self._replier, nursery, self._ageing
         )
         self._canvasser = Canvasser(node, store, self._asker, self.invalidator.log, clock)
-        self._reads = self._served = self._owned = self._recoveries = self._helpers_asked = 0
+        self._reads = self._served = self._owned = self._stood_in = 0
+        self._recoveries = self._helpers_asked = 0
         node.on(Ask, self._on_ask)
 
     def stats(self) -> SharingStats:
@@ -122,6 +139,7 @@ class SharedCache:
             reads=self._reads,
             served_for_peers=self._served,
             served_as_owner=self._owned,
+            stood_in=self._stood_in,
             routed=self._router.routed,
             route_hops=self._router.route_hops,
             repeats_dropped=self._router.repeats_dropped,
@@ -208,17 +226,19 @@ class SharedCache:
 
     async def _from_helpers(self, want: Want, avoid: set[PeerId]) -> list[Bundle]:
         bundles: list[Bundle] = []
-        alive = self._node.chart.peers
-        for turn in range(self._helper_rounds + want.cached_only):
+        rounds = (
+            [*[self._known_holders] * HELPER_ROUNDS, self._other_owners] if self._helpers else []
+        )
+        if want.cached_only:  # The index is only a hint, and no back-end will make up for it.
+            rounds.append(self._everyone)
+        for choose in rounds:
             if not want.cells:
                 return bundles
-            if turn < self._helper_rounds:
-                shares = self._holdings.helpers(want, lambda p: p not in avoid and p in alive)
-                self._helpers_asked += len(shares)
-            else:
-                # The index is only a hint, and there is no back-end to make up for it.
-                others = (peer for peer in alive if peer != self._node.id and peer not in avoid)
-                shares = {peer: list(want.cells) for peer in islice(others, MAX_PEERS_CANVASSED)}
+            shares = choose(
+                want, lambda peer: peer not in avoid and self._registrar.is_present(peer)
+            )
+            if not shares:
+                continue
             replies = await self._ask_each(replace(want, clip=False), Role.HELP, shares)
             for peer, reply in zip(shares, replies, strict=True):
                 bundles += reply.bundles
@@ -231,6 +251,39 @@ class SharedCache:
                     self._holdings.forget(peer, lacking)
             want = as_one(want, remainder_after(want, bundles))
         return bundles + await self.uplink.fill(want)
+
+    def _known_holders(self, want: Want, may_ask: _Filter) -> _Shares:
+        shares = self._holdings.helpers(want, may_ask)
+        self._helpers_asked += len(shares)
+        return shares
+
+    def _other_owners(self, want: Want, may_ask: _Filter) -> _Shares:
+        return self._succession.other_owners(self._node.chart, want.cells, may_ask, self._clock())
+
+    def _everyone(self, want: Want, may_ask: _Filter) -> _Shares:
+        others = (
+            peer for peer in self._node.chart.peers if peer != self._node.id and may_ask(peer)
+        )
+        return {peer: list(want.cells) for peer in islice(others, MAX_PEERS_CANVASSED)}
+
+    async def _stand_in(self, want: Want, owner: PeerId) -> list[Bundle]:
+        """Misses go to the owner, who passes no `OWN` on, so they share its fetch."""
+        self._owned += 1
+        self._stood_in += 1
+        self._node.note_demand([])  # The work is here, but the place is the owner's.
+        held, remainder = self._store.probe(want)
+        if not remainder:
+            return held
+        lacking = replace(as_one(want, remainder), clip=False)
+        reply = await self._asker.collect(lacking, Role.OWN, {owner: lacking.cells})
+        self._keep(want, reply.bundles)
+        rest = replace(lacking, cells=tuple(reply.missing))
+        return held + reply.bundles + await self._from_helpers(rest, reply.unhelpful)
+
+    def _indicators(self) -> dict[PeerId, float]:
+        near = {self._node.id, *self._node.chart.neighbours(self._node.id)}
+        members = self._node.members()
+        return {m.id: m.indicator for m in members if m.id in near and m.state == "alive"}
 
     async def _ask_each(
         self, want: Want, role: Role, shares: Mapping[PeerId, list[Cell]]
@@ -248,20 +301,34 @@ class SharedCache:
         step = self._router.step(self._node.chart, sender, ask)
         for peer, onward in step.forward:
             self._node.send(peer, onward)
-        if step.serve:
-            self._served += 1
-            ground = tuple(step.serve)
-            work = partial(self._answer, ask, ground, self._clock(), self.invalidator.log.progress)
-            self._replier.start(ask.asker, ask.id, ground, work)
+        if not (ground := tuple(step.serve)):
+            return
+        now = self._clock()
+        if ask.role in (Role.ROUTE, Role.SPREAD) and not (ask.passing or ask.cached_only):
+            server = self._hot_cells.server_for(ask.layer, ground, ask.asker, now)
+            if server != self._node.id:
+                passed = msgspec.structs.replace(ask, role=Role.STAND_IN, cells=ground)
+                self._node.send(server, passed)
+                return
+        self._served += 1
+        work = partial(self._answer, sender, ask, ground, now, self.invalidator.log.progress)
+        self._replier.start(ask.asker, ask.id, ground, work)
 
     async def _answer(
-        self, ask: Ask, ground: tuple[Cell, ...], asked_at: float, progress: Progress
+        self,
+        sender: PeerId,
+        ask: Ask,
+        ground: tuple[Cell, ...],
+        asked_at: float,
+        progress: Progress,
     ) -> Answer:
         want = want_of(ask, ground, asked_at)
         if ask.role == Role.HELP:
             bundles, _ = self._store.probe(want)
         elif ask.role == Role.RELAY:
             bundles = await self.uplink.fill_directly(want)
+        elif ask.role == Role.STAND_IN:
+            bundles = await self._stand_in(want, sender)
         else:
             bundles = await self._as_owner(want, ground)
         packed = [pack(each, asked_at, ask.large) for each in bundles]

@@ -3,6 +3,7 @@
 A peer counts only on a copy that outranks its own, so no two can count on each other. A coarser
 parcel outranks a finer one. Among copies of one cell the owner's ranks lowest, since the owner
 knows of all the others and can pass queries to them. The rest draw lots, the same at every peer.
+A handover turns that round: the former owner counts on the new one, who counts on no equal.
 """
 
 import zlib
@@ -14,6 +15,7 @@ from ...cache.descriptions import EVERYTHING
 from ...cache.source import Parcel, Want
 from ..identity import PeerId
 from .holdings import Holdings
+from .succession import Succession
 
 MAX_VIEWED_CELLS = 128  # the last twenty views or so
 
@@ -32,12 +34,14 @@ class Spares:
         self,
         me: PeerId,
         holdings: Holdings,
+        succession: Succession,
         owner_of: Callable[[Cell], PeerId],
         slack_seconds: float,
     ) -> None:
         """A copy that is older than this peer's by more than the slack is no substitute."""
         self._me = me
         self._holdings = holdings
+        self._succession = succession
         self._owner_of = owner_of
         self._slack_seconds = slack_seconds
         self._viewed: dict[tuple[str, Cell], None] = {}
@@ -62,15 +66,17 @@ class Spares:
                 copy.fetched_at >= parcel.fetched_at - self._slack_seconds
                 and copy.version >= parcel.version
                 and (copy.description == EVERYTHING or copy.description.covers(parcel.description))
-                and (copy.cell != parcel.cell or self._yields_to(entry.peer, parcel.cell))
+                and (copy.cell != parcel.cell or self._yields_to(entry.peer, layer, parcel.cell))
             ):
                 return not self._is_viewed(layer, parcel.cell)
         return False
 
-    def _yields_to(self, peer: PeerId, cell: Cell) -> bool:
+    def _yields_to(self, peer: PeerId, layer: str, cell: Cell) -> bool:
         owner = self._owner_of(cell)
-        if owner in (self._me, peer):
-            return owner == self._me
+        if owner == self._me:
+            return (layer, cell) not in self._succession.inherited
+        if owner == peer:
+            return (layer, cell) in self._succession.ceded
         return _lot(peer, cell) > _lot(self._me, cell)
 
     def _is_viewed(self, layer: str, cell: Cell) -> bool:

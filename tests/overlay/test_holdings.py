@@ -13,6 +13,7 @@ from parcelmesh.overlay.queries import holdings as holdings_module
 from parcelmesh.overlay.queries import summaries
 from parcelmesh.overlay.queries.holdings import Holdings
 from parcelmesh.overlay.queries.spares import MAX_VIEWED_CELLS, Spares
+from parcelmesh.overlay.queries.succession import Succession
 from parcelmesh.overlay.queries.summaries import Listener, Summariser
 
 LAYER = "things"
@@ -188,7 +189,7 @@ def test_ground_survives_every_holder_dropping_all_its_spares_at_once(seed):
     kept = []
     for me, mine in held.items():
         others = tree_of(**{peer: held[peer] for peer in held if peer != me})
-        spares = Spares(me, others, owners.get, 0)
+        spares = Spares(me, others, Succession(me), owners.get, 0)
         kept += [cell for cell in mine if not spares.is_spare(LAYER, Parcel(cell, 0))]
     assert set(cells.outermost(itertools.chain(*held.values()))) <= set(kept)
     assert len(kept) == len(set(kept))
@@ -199,7 +200,7 @@ def test_only_as_good_a_copy_makes_a_parcel_spare():
 
     def is_spare(**changes):
         tree = tree_of(other=[mine._replace(**changes)])
-        return Spares("me", tree, lambda cell: "me", 10).is_spare(LAYER, mine)
+        return Spares("me", tree, Succession("me"), lambda cell: "me", 10).is_spare(LAYER, mine)
 
     assert is_spare(fetched_at=91)
     assert not is_spare(fetched_at=89)
@@ -209,7 +210,7 @@ def test_only_as_good_a_copy_makes_a_parcel_spare():
 
 
 def test_the_users_area_is_not_spare_until_they_have_moved_on():
-    spares = Spares("me", tree_of(other=[BLOCK >> 2]), lambda cell: "me", 0)
+    spares = Spares("me", tree_of(other=[BLOCK >> 2]), Succession("me"), lambda cell: "me", 0)
     parcels = [Parcel(cell, 0) for cell in (BLOCK, QUARTERS[0], QUARTERS[0] << 2, QUARTERS[1])]
     spares.note_view(Want(LAYER, (QUARTERS[0],)))
     spares.note_view(Want(LAYER, (QUARTERS[1],), passing=True))

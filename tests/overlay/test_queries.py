@@ -12,6 +12,7 @@ from parcelmesh.cache.errors import BackendError, UnavailableError
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Origins, Query
 from parcelmesh.cache.source import Want
+from parcelmesh.overlay.queries import succession
 from parcelmesh.overlay.queries.messages import Ask, Role
 from parcelmesh.overlay.queries.routing import by_owner, owner_of
 from support.peers import team_of
@@ -36,6 +37,12 @@ TOWN_CELLS = [
     for cell in cells.children(child)
     if cells.meets(cell, (TOWN,))
 ]
+
+
+@pytest.fixture
+def long_settled(monkeypatch):
+    """As if the last join were long ago, so that no owner asks a former one."""
+    monkeypatch.setattr(succession, "FORMER_CHART_SECONDS", 0)
 
 
 def query(box):
@@ -103,6 +110,7 @@ async def test_fine_parcels_at_other_owners_make_up_a_coarse_query(topology, aut
 
 
 @both_topologies
+@pytest.mark.usefixtures("long_settled")
 async def test_a_query_that_reaches_a_peer_by_two_paths_is_served_once(topology, autojump_clock):
     async with team_of(5, MemoryService(scatter(0, 100)), topology) as team:
         paths = {node.id: [] for node in team.mesh.nodes}
@@ -138,6 +146,7 @@ async def test_a_feature_on_a_zone_border_is_returned_once(topology, autojump_cl
 
 
 @both_topologies
+@pytest.mark.usefixtures("long_settled")
 async def test_a_query_sent_to_the_wrong_peer_is_forwarded_to_the_owner(topology, autojump_clock):
     async with team_of(8, MemoryService([]), topology) as team:
         asker = team.mesh.nodes[0]
@@ -171,6 +180,7 @@ async def test_simultaneous_cold_queries_cost_as_much_as_one(topology, autojump_
 @both_topologies
 @pytest.mark.parametrize("fault", ["crash", "silence"])
 @pytest.mark.parametrize("after", [0, 0.5])
+@pytest.mark.usefixtures("long_settled")
 async def test_what_a_lost_peer_leaves_unanswered_is_recovered(
     topology, fault, after, autojump_clock
 ):

@@ -106,7 +106,9 @@ async def test_new_indicators_cause_no_registering(topology, monkeypatch, autoju
         await trio.sleep(2)
         give_empty(team, node, FINE[:20])
         looked_up, chart = [], node.chart
-        monkeypatch.setattr(registering, "registrars", lambda _, cell: looked_up.append(cell) or [])
+        monkeypatch.setattr(
+            registering, "registrars", lambda _, cell, __: looked_up.append(cell) or []
+        )
         for _ in range(200):
             node.note_demand([TOWN.centre])
         await trio.sleep(7)
