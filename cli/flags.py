@@ -54,7 +54,7 @@ def _reading(metavar: str, description: str, *names: str) -> Any:
 
 Topology = Annotated[
     str | None,
-    Option(metavar="NAME", help="How peers divide the map: can (the default) or delaunay."),
+    Option(metavar="NAME", help="How peers divide the map: can (default), delaunay or springs."),
 ]
 State = Annotated[
     Path | None,

@@ -57,6 +57,8 @@ class View:
     """The standard error of its own indicator."""
     chance: float = 0.0
     """Drawn afresh from [0, 1) for each view."""
+    density: float = 0.0
+    """Of its cached features, per square kilometre."""
 
 
 class Rejoin(NamedTuple):

@@ -65,6 +65,8 @@ def verify(signed: SignedRecord) -> Record | None:
 def is_sound(placement: Placement) -> bool:
     """Every peer charts every placement, so one bad number would break them all."""
     boxes = [zone.box for zone in placement.zones]
+    if placement.particle is not None:
+        boxes.append(placement.particle.reach)
     if placement.focus is not None:
         boxes.append(Box(*placement.focus, *placement.focus))
     return 0 <= placement.indicator < math.inf and all(

@@ -9,6 +9,7 @@ from ...cache.boxes import WORLD, Point
 from ..balancing import Rejoin, View
 from ..identity import PeerId
 from .interface import Placement
+from .macqueen import next_move
 from .points import axes_by_spread, clamped, median_of
 from .voronoi import VoronoiChart
 
@@ -48,7 +49,12 @@ class Delaunay:
     def rebalance(
         self, placements: Mapping[PeerId, Placement], peer: PeerId, view: View
     ) -> Placement | Rejoin | None:
-        return None
+        move = next_move(self.chart(placements), peer, view)
+        if move is None or isinstance(move, Rejoin):
+            return move
+        # Of two peers on one spot, one would lose its ground.
+        taken = any(placement.focus == move for placement in placements.values())
+        return None if taken else replace(placements[peer], focus=move)
 
     def settle(self, placements: Mapping[PeerId, Placement], peer: PeerId) -> Placement | None:
         focus = self.chart(placements).focus(peer)

@@ -1,7 +1,7 @@
 """What every topology offers."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Annotated, Protocol
 
 import msgspec
 import shapely
@@ -17,6 +17,19 @@ class Zone(msgspec.Struct, frozen=True, array_like=True):
     """Where two claims overlap, the later epoch holds."""
 
 
+_Amount = Annotated[float, msgspec.Meta(ge=0, le=1e30)]
+
+
+class Particle(msgspec.Struct, frozen=True, array_like=True):
+    """A peer's part in a grid of springs."""
+
+    seat: Annotated[int, msgspec.Meta(ge=0)]
+    reach: Box
+    """Holds the bulk of its demand."""
+    load: _Amount = 0.0
+    density: _Amount = 0.0
+
+
 class Placement(msgspec.Struct, frozen=True, omit_defaults=True):
     """A peer's claim to ground, published in its signed record."""
 
@@ -24,6 +37,7 @@ class Placement(msgspec.Struct, frozen=True, omit_defaults=True):
     focus: Point | None = None
     indicator: float = 0.0
     """The split indicator as last published. Heartbeats are fresher, but not everyone has them."""
+    particle: Particle | None = None
 
 
 class Chart(Protocol):

@@ -12,6 +12,10 @@ def clamped(point: Point) -> Point:
     return min(max(x, WORLD.west), WORLD.east), min(max(y, WORLD.south), WORLD.north)
 
 
+def part_way(start: Point, end: Point, part: float) -> Point:
+    return start[0] + (end[0] - start[0]) * part, start[1] + (end[1] - start[1]) * part
+
+
 def median_of(points: Sequence[Point]) -> Point | None:
     """The median on each axis. Unlike the mean, a stray query far away does not move it."""
     if not points:

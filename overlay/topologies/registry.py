@@ -4,8 +4,9 @@ from ...cache.errors import RequestError
 from .can import Can
 from .delaunay import Delaunay
 from .interface import Topology
+from .springs import Springs
 
-_TOPOLOGIES: tuple[Topology, ...] = (Can(), Delaunay())
+_TOPOLOGIES: tuple[Topology, ...] = (Can(), Delaunay(), Springs())
 TOPOLOGY_NAMES = tuple(topology.name for topology in _TOPOLOGIES)
 
 

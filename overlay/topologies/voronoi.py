@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
+import numpy as np
 import shapely
 
 from ...cache.boxes import WORLD, Box, Point
@@ -63,6 +64,16 @@ class VoronoiChart:
 
     def ground(self, peer: PeerId) -> shapely.Geometry:
         return shapely.MultiPoint(self.corners(peer)).convex_hull
+
+    def sorted_out(self, points: Sequence[Point]) -> dict[PeerId, list[Point]]:
+        """The points by nearest focus. Quick, but one on a border may go to either side."""
+        owned: dict[PeerId, list[Point]] = {peer: [] for peer in self._ids}
+        if points:
+            (xs, ys), (at_x, at_y) = np.transpose(points), np.transpose(self._foci)
+            squares = np.subtract.outer(xs, at_x) ** 2 + np.subtract.outer(ys, at_y) ** 2
+            for point, site in zip(points, squares.argmin(axis=1).tolist(), strict=True):
+                owned[self._ids[site]].append(point)
+        return owned
 
     def corners(self, peer: PeerId) -> list[Point]:
         """The corners of the peer's ground, which is convex, in no order and with repeats."""

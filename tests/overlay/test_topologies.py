@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 import shapely
+from msgspec.structs import replace
 
 from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.errors import RequestError
@@ -35,7 +36,7 @@ def churned(topology, placements, rng, side):
         if event < 0.65:
             demand = rng.choice([in_town, anywhere])(rng, rng.choice([0, 1, 60]))
             kept, given = topology.share(placements, peer, demand)
-            placements[f"{side}{step}"] = Placement(given.zones, given.focus, rng.randrange(3))
+            placements[f"{side}{step}"] = replace(given, indicator=rng.randrange(3))
             if event > 0.1:  # else the giver's own record is late
                 placements[peer] = kept
         elif event < 0.8:
@@ -125,6 +126,7 @@ def test_settling_moves_no_ground_and_happens_once(topology, seed):
         assert {peer: topology.settle(placements | heard, peer) for peer in claims} == claims
 
 
+@pytest.mark.parametrize("topology", [topology_named("can"), topology_named("delaunay")])
 @pytest.mark.parametrize("heaped", [False, True])
 def test_each_joiner_takes_about_half_of_the_busiest_peers_demand(topology, heaped):
     demand = in_town(random.Random(0), 1000)

@@ -1,0 +1,141 @@
+"""Where a focus of a Delaunay overlay goes next, judged by its own peer."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cache.boxes import Point
+from ..balancing import Rejoin, View
+from ..identity import PeerId
+from ..load import MEMORY_SECONDS
+from .points import clamped, median_of, part_way
+from .voronoi import VoronoiChart
+
+MIN_POINTS = 24  # of demand, for their mean to be worth following
+STRAY_DISTANCE = 3.0  # times the distance that holds nine points in ten
+SLACK = 0.5  # of the spread: a focus this near to its goal stays put
+SLACK_ERRORS = 2.5  # standard errors of the mean, on top of that
+MIN_STEP_DEGREES = 1e-4  # about 10 m
+STEP = 0.7  # of the way to the goal, since neighbours move too
+LEAN = 1.0  # spreads, at most
+BUSY = 1.6  # times a fair share: worth relieving
+BUSY_AS_PUBLISHED = 1.2  # distant peers publish only large changes, so ask early
+BUSY_ERRORS = 2.0  # standard errors of a fair share, on top of that
+IDLE = 0.8  # times a fair share: may be spared
+GAIN = 2.5  # times the mover's own burden that the host must carry
+MIN_REQUESTS_PER_SECOND = 0.05  # on average; less is no load to go by
+
+
+class _Cloud(NamedTuple):
+    """The part of one density that lies on a peer's ground."""
+
+    weight: float
+    points: Sequence[Point]
+    sampled: bool
+
+
+def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin | None:
+    focus = chart.focus(peer)
+    if focus is None:
+        return None
+    density = view.settings.density
+    areas = chart.sorted_out(view.settings.area if density.area else ())
+    loads = {other: view.standings[other].indicator for other in chart.peers}
+    if not density.load or sum(loads.values()) < MIN_REQUESTS_PER_SECOND * len(loads):
+        loads = dict.fromkeys(loads, 0.0)
+    by_load = _shares(loads, density.load)
+    by_area = _shares({other: len(areas[other]) for other in chart.peers}, density.area)
+    burdens = _shares({other: by_load[other] + by_area[other] for other in chart.peers}, 1)
+    sizes = _shares({other: view.standings[other].capacity for other in chart.peers}, 1)
+    strains = {other: burdens[other] / sizes[other] for other in chart.peers}
+
+    if (host := _host_for(peer, burdens, strains, view.chance)) is not None:
+        if by_load[host] > by_area[host]:
+            fair = sum(loads.values()) / len(loads) * sizes[host]
+            enough = BUSY * fair + BUSY_ERRORS * math.sqrt(fair / (2 * MEMORY_SECONDS))
+            return Rejoin(host, max(enough, GAIN * loads[peer]))
+        if strains[host] > BUSY and len(areas[host]) > 1 and (there := chart.focus(host)):
+            furthest = max(areas[host], key=lambda point: math.dist(point, there))
+            return part_way(there, furthest, 0.5)
+    clouds = [
+        _Cloud(by_area[peer], areas[peer], sampled=False),
+        _Cloud(by_load[peer], sample_on_ground(chart, peer, view.demand), sampled=True),
+    ]
+    if density.data:
+        clouds.append(
+            _Cloud(density.data, sample_on_ground(chart, peer, view.data()), sampled=True)
+        )
+    return _step(focus, clouds, _lean(chart, peer, focus, strains))
+
+
+def sample_on_ground(chart: VoronoiChart, peer: PeerId, points: Sequence[Point]) -> list[Point]:
+    """Those of the points that the peer owns; none if they are too few to go by."""
+    own = chart.sorted_out([clamped(point) for point in points])[peer]
+    return own if len(own) >= MIN_POINTS else []
+
+
+def _shares(amounts: Mapping[PeerId, float], mean: float) -> dict[PeerId, float]:
+    """The amounts scaled to have that mean, unless all are zero."""
+    total = sum(amounts.values())
+    return {peer: mean * len(amounts) * (each / (total or 1)) for peer, each in amounts.items()}
+
+
+def _host_for(
+    peer: PeerId, burdens: Mapping[PeerId, float], strains: Mapping[PeerId, float], chance: float
+) -> PeerId | None:
+    """Only as many of the idlest set out as there is work for, each to a host drawn by excess."""
+    excess = {
+        other: strain - 1
+        for other, strain in strains.items()
+        if strain > BUSY_AS_PUBLISHED and burdens[other] > GAIN * burdens[peer]
+    }
+    idler = sum((burdens[other], other) < (burdens[peer], peer) for other in burdens)
+    left = chance * sum(excess.values())
+    if strains[peer] < IDLE and idler < sum(excess.values()):
+        for host, share in excess.items():
+            if (left := left - share) < 0:
+                return host
+    return None
+
+
+def _lean(
+    chart: VoronoiChart, peer: PeerId, focus: Point, strains: Mapping[PeerId, float]
+) -> Point:
+    """Towards neighbours under more strain and away from those under less; at most 1 long."""
+    x = y = 0.0
+    for other in chart.neighbours(peer):
+        there, both = chart.focus(other), strains[other] + strains[peer]
+        if there is not None and both:
+            pull = (strains[other] - strains[peer]) / both / math.dist(focus, there)
+            x, y = x + pull * (there[0] - focus[0]), y + pull * (there[1] - focus[1])
+    length = max(math.hypot(x, y), 1.0)
+    return x / length, y / length
+
+
+def _step(focus: Point, clouds: Sequence[_Cloud], lean: Point) -> Point | None:
+    """MacQueen's running mean of the points nearest to a focus, taken for a batch at once."""
+    clouds = [c._replace(points=_without_strays(c.points)) for c in clouds if c.weight and c.points]
+    if not clouds:
+        return None
+    points = np.array([point for cloud in clouds for point in cloud.points])
+    weights = np.array([c.weight / len(c.points) for c in clouds for _ in c.points])
+    mean = np.average(points, axis=0, weights=weights)
+    spread = math.sqrt(np.average(((points - mean) ** 2).sum(axis=1), weights=weights))
+    error = max(1 / math.sqrt(len(cloud.points)) if cloud.sampled else 0 for cloud in clouds)
+    x, y = mean.tolist()
+    goal = clamped((x + LEAN * spread * lean[0], y + LEAN * spread * lean[1]))
+    slack = max((SLACK + SLACK_ERRORS * error) * spread, MIN_STEP_DEGREES)
+    distance = math.dist(focus, goal)
+    if distance <= slack:
+        return None
+    return part_way(focus, goal, max(STEP, 1 - slack / distance))
+
+
+def _without_strays(points: Sequence[Point]) -> list[Point]:
+    """Outer ground reaches round the world, and one query from there would carry the mean off."""
+    middle = median_of(points) or points[0]
+    distances = [math.dist(point, middle) for point in points]
+    limit = STRAY_DISTANCE * sorted(distances)[len(points) * 9 // 10]
+    return [point for point, far in zip(points, distances, strict=True) if far <= limit]

@@ -1,0 +1,176 @@
+"""Foci hang in a grid of springs, which contract where there is load or data.
+
+Ground is all that is nearest to a focus, as in a Delaunay overlay, so the chart does not depend on
+the grid: springs only say where foci go next, and a torn grid leaves no point without an owner.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+
+import numpy as np
+from msgspec.structs import replace
+
+from ...cache.boxes import WORLD, Box, Point
+from ..balancing import View
+from ..identity import PeerId
+from . import lattice
+from .interface import Particle, Placement
+from .macqueen import sample_on_ground
+from .points import clamped, part_way
+from .voronoi import VoronoiChart
+
+TAIL_SHARE = 0.1  # of the demand, left out on each side so that stray queries stretch nothing
+FRAME_MARGIN = 0.15  # of the rest's length, added on each side
+MIN_FRAME_DEGREES = 0.004  # about 400 m
+SLACK = 0.25  # of the distance to the nearest seat: a focus this near to its rest stays put
+APPROACH = 0.99  # of the way to a seat, so that two peers that head for it do not coincide
+MATERIAL_RATIO = 1.6
+MATERIAL_SHARE = 0.3  # of the mean
+MATERIAL_ERRORS = 3.0  # standard errors
+MATERIAL_SHIFT = 0.5  # of a reach's size
+MIN_REQUESTS_PER_SECOND = 0.05  # on average; below it the grid keeps its last shape
+
+
+class Springs:
+    name = "springs"
+
+    def found(self, demand: Sequence[Point]) -> Placement:
+        reach = _reach_of(demand) if demand else WORLD
+        return Placement(focus=reach.centre, particle=Particle(0, reach))
+
+    def chart(self, placements: Mapping[PeerId, Placement]) -> VoronoiChart:
+        return VoronoiChart(placements)
+
+    def share(
+        self, placements: Mapping[PeerId, Placement], peer: PeerId, demand: Sequence[Point]
+    ) -> tuple[Placement, Placement] | None:
+        """The joiner takes the next seat at the grid's edge, wherever the demand is."""
+        kept = self.settle(placements, peer)
+        if kept is None or kept.focus is None or kept.particle is None:
+            return None
+        particles = _particles({**placements, peer: kept})
+        seat = len(particles)
+        rest = lattice.relaxed({}, seat + 1, _frame(particles))[seat]
+        taken = {placement.focus for placement in placements.values()} | {kept.focus}
+        nudged = [part_way(kept.focus, rest, APPROACH**n) for n in range(1, len(taken) + 1)]
+        beside = clamped(part_way(rest, WORLD.centre, 1e-6))
+        focus = next((new for new in (*nudged, beside) if new not in taken), None)
+        if focus is None:
+            return None
+        return kept, Placement(focus=focus, particle=replace(kept.particle, seat=seat, load=0.0))
+
+    def settle(self, placements: Mapping[PeerId, Placement], peer: PeerId) -> Placement | None:
+        focus = self.chart(placements).focus(peer)
+        if focus is None:
+            return None
+        own = placements[peer]
+        return replace(own, focus=focus, particle=own.particle or Particle(0, WORLD))
+
+    def rebalance(
+        self, placements: Mapping[PeerId, Placement], peer: PeerId, view: View
+    ) -> Placement | None:
+        own = placements[peer]
+        if own.focus is None or own.particle is None:
+            return None
+        particles = _particles(placements)
+        seats = lattice.seating({other: each.seat for other, each in particles.items()})
+        seat = seats[peer]
+        empty = set(seats.values()) - {particle.seat for particle in particles.values()}
+        if seat not in empty and any(lattice.are_linked(seat, gap) for gap in empty):
+            return None  # Hold still until the replacement has arrived.
+        demand = sample_on_ground(self.chart(placements), peer, view.demand)
+        particles[peer] = replace(_measured(particles, peer, demand, view), seat=seat)
+        gravities = gravities_of(particles, view)
+        rests = lattice.relaxed(
+            {seats[other]: gravities[other] for other in seats}, len(seats), _frame(particles)
+        )
+        rest = rests.pop(seat)
+        room = min((math.dist(rest, other) for other in rests), default=math.inf)
+        focus = own.focus
+        if math.dist(focus, rest) > SLACK * room:
+            focus = clamped(part_way(focus, rest, _approach(focus, rest, room)))
+        moved = replace(own, focus=focus, particle=particles[peer])
+        return None if moved == own else moved
+
+
+def gravities_of(particles: Mapping[PeerId, Particle], view: View) -> dict[PeerId, float]:
+    """1 + beta (alpha rho + (1 - alpha) omega), each measure per byte of cache and over its mean."""
+    settings = view.settings
+
+    def relative(values: Sequence[float]) -> list[float]:
+        sized = [v / view.standings[p].capacity for p, v in zip(particles, values, strict=True)]
+        mean = fmean(sized)
+        return [value / mean if mean else 0.0 for value in sized]
+
+    densities = relative([particle.density for particle in particles.values()])
+    loads = relative([particle.load for particle in particles.values()])
+    return {
+        peer: lattice.REST_GRAVITY
+        + settings.beta * (settings.alpha * density + (1 - settings.alpha) * load)
+        for peer, density, load in zip(particles, densities, loads, strict=True)
+    }
+
+
+def _approach(focus: Point, rest: Point, room: float) -> float:
+    """The part of the way to go: all but a little of the room, however far away the rest is."""
+    return 1 - (1 - APPROACH) * min(room / math.dist(focus, rest), 1)
+
+
+def _particles(placements: Mapping[PeerId, Placement]) -> dict[PeerId, Particle]:
+    return {peer: each for peer in sorted(placements) if (each := placements[peer].particle)}
+
+
+def _measured(
+    particles: Mapping[PeerId, Particle], peer: PeerId, demand: Sequence[Point], view: View
+) -> Particle:
+    """The peer's particle, brought up to date only if it is wrong by more than chance."""
+    own, load = particles[peer], view.standings[peer].indicator
+    mean_load = fmean(standing.indicator for standing in view.standings.values())
+    if mean_load < MIN_REQUESTS_PER_SECOND:
+        return own
+    reach = _reach_of(demand) if demand else own.reach
+    mean_density = fmean(particle.density for particle in particles.values())
+    if not (
+        _differ(own.load, load, max(MATERIAL_SHARE * mean_load, MATERIAL_ERRORS * view.noise))
+        or (
+            view.settings.alpha
+            and _differ(own.density, view.density, MATERIAL_SHARE * mean_density)
+        )
+        or (load > MATERIAL_SHARE * mean_load and _has_shifted(own.reach, reach))
+    ):
+        return own
+    return Particle(own.seat, reach, load, view.density)
+
+
+def _differ(one: float, other: float, margin: float) -> bool:
+    return max(one, other) > MATERIAL_RATIO * min(one, other) + margin
+
+
+def _has_shifted(old: Box, new: Box) -> bool:
+    size = max(min(math.dist(box[:2], box[2:]) for box in (old, new)), MIN_FRAME_DEGREES)
+    return max(abs(a - b) for a, b in zip(old, new, strict=True)) > MATERIAL_SHIFT * size
+
+
+def _reach_of(demand: Sequence[Point]) -> Box:
+    low, high = np.quantile([clamped(p) for p in demand], [TAIL_SHARE, 1 - TAIL_SHARE], axis=0)
+    return Box(*low.tolist(), *high.tolist())
+
+
+def _frame(particles: Mapping[PeerId, Particle]) -> Box:
+    """Where the anchors stand: round the bulk of all peers' demand."""
+    reaches = np.array([particle.reach for particle in particles.values()])
+    loads = np.array([particle.load for particle in particles.values()])
+    if not loads.any():
+        loads += 1
+    reaches, weights = reaches[loads > 0], np.tile(loads[loads > 0] / loads.max(), 2)
+
+    def span(ends: Sequence[float]) -> tuple[float, float]:
+        order = np.argsort(ends, kind="stable")
+        below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+        low, high = np.interp([TAIL_SHARE, 1 - TAIL_SHARE], below, np.sort(ends)).tolist()
+        margin = max(FRAME_MARGIN * (high - low), (MIN_FRAME_DEGREES - (high - low)) / 2)
+        return low - margin, high + margin
+
+    (west, east), (south, north) = (span(reaches[:, a::2].T.ravel().tolist()) for a in (0, 1))
+    return Box(west, south, east, north).within(WORLD)
