@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from . import cells
-from .boxes import Box
+from .boxes import Box, Point
 from .cells import Cell
 from .crowds import Crowded
 from .errors import RequestError
@@ -153,6 +153,22 @@ class Store:
             )
             self._density = self.stats().features / area if area else 0.0
         return self._density
+
+    def spread(self, count: int) -> list[Point]:
+        """Centres of cached cells, each as often as its part of the features deserves."""
+        held = sorted(
+            (held.parcel.cell, len(held.slots))
+            for shelf in self._shelves.values()
+            for held in shelf.index
+            if len(held.slots) and cells.has_ground(held.parcel.cell)
+        )
+        if not held:
+            return []
+        ends = np.cumsum([features for _, features in held])
+        chosen: list[int] = np.searchsorted(
+            ends, (np.arange(count) + 0.5) * ends[-1] / count
+        ).tolist()
+        return [cells.centre_of(held[index][0]) for index in chosen]
 
     def stats(self) -> StoreStats:
         shelves = self._shelves.values()

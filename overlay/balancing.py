@@ -33,6 +33,8 @@ class Balancing(msgspec.Struct, frozen=True):
     """In gravity, the weight of the data's density against that of the load."""
     beta: float = 4.0
     """The scale of gravity."""
+    overload: float = 100.0
+    """Requests a second above which a peer may call for one more."""
 
 
 class Standing(NamedTuple):
@@ -67,3 +69,11 @@ class Rejoin(NamedTuple):
     host: PeerId
     above: float = 0.0
     """What the host's indicator must exceed."""
+    cost: float = 0.0
+    """The strain that leaving would add here. The host must be relieved of more."""
+
+
+def strain(indicator: float, capacity: float) -> float:
+    """Its sum over the peers is least when load goes by capacity. The cube weighs the peaks."""
+    pressure = indicator / capacity
+    return indicator * pressure * pressure

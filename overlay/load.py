@@ -6,44 +6,139 @@ from collections import deque
 from collections.abc import Sequence
 
 from ..cache.boxes import Point
+from ..cache.store import Store
+from .balancing import Balancing
+from .membership.messages import Vitals
 
-MEMORY_SECONDS = 20.0
-"""A request's weight falls to 1/e in this time. Shorter follows a hot spot sooner, but jitters."""
-MAX_SAMPLE_POINTS = 512
-MAX_POINTS_PER_REQUEST = 8
+MEMORY_SECONDS = 10.0
+"""While the load changes, a request's weight falls to 1/e in this time."""
+STEADY_MEMORY_SECONDS = 600.0
+"""The same while it does not."""
+CHANGE_ERRORS = 4.0
+"""Standard errors between the two estimates that show a change."""
+SILENCE_SECONDS = 150.0
+"""With no request for this long, the rate is zero."""
+MAX_SAMPLE_REQUESTS = 256
+MIN_SAMPLE_REQUESTS = 32
+"""So many stay in the sample for up to `STEADY_MEMORY_SECONDS`."""
+SAMPLE_SECONDS = 20.0
+MAX_POINTS_PER_REQUEST = 4
 """So that one wide query does not crowd the others out of the sample."""
+MAX_DATA_POINTS = 256
+SUSTAINED_SECONDS = 8
+"""A load is more than a burst once it has brought requests in so many different seconds."""
 
-DENSITY_WEIGHT = 0.5
-GRAVITY_SCALE = 4.0
 
+class Rate:
+    """Events a second. It follows a change quickly, and grows more exact while there is none."""
 
-def gravity(requests_per_second: float, features_per_square_km: float) -> float:
-    """How hard a peer pulls on its neighbours' foci: 1 + beta (alpha rho + (1 - alpha) omega)."""
-    load = DENSITY_WEIGHT * features_per_square_km + (1 - DENSITY_WEIGHT) * requests_per_second
-    return 1 + GRAVITY_SCALE * load
+    def __init__(self) -> None:
+        self._quick = self._count = 0.0
+        self._span = MEMORY_SECONDS
+        self._at = self._last_event = -math.inf
+
+    def note(self, now: float) -> None:
+        if self._at == -math.inf:
+            self.assume(0.0, now)
+        self._advance(now)
+        self._quick += 1 / MEMORY_SECONDS
+        self._count += 1
+        self._last_event = now
+
+    def assume(self, per_second: float, now: float) -> None:
+        """Start from an estimate, as when ground has just changed hands."""
+        self._quick, self._count = per_second, per_second * MEMORY_SECONDS
+        self._span = MEMORY_SECONDS
+        self._at = self._last_event = now
+
+    def value(self, now: float) -> float:
+        self._advance(now)
+        return self._count / self._span
+
+    def noise(self, now: float) -> float:
+        """The standard error, if events are independent."""
+        self._advance(now)
+        return math.sqrt(self._count + 1) / self._span
+
+    def _advance(self, now: float) -> None:
+        if not -math.inf < self._at < now:
+            return
+        elapsed, self._at = now - self._at, now
+        self._quick *= math.exp(-elapsed / MEMORY_SECONDS)
+        kept = math.exp(-elapsed / STEADY_MEMORY_SECONDS)
+        self._count *= kept if now - self._last_event < SILENCE_SECONDS else 0.0
+        self._span = self._span * kept + STEADY_MEMORY_SECONDS * (1 - kept)
+        steady = self._count / self._span
+        error = math.sqrt(max(steady, self._quick) / (2 * MEMORY_SECONDS))
+        if abs(steady - self._quick) > CHANGE_ERRORS * error:
+            self._count, self._span = self._quick * MEMORY_SECONDS, MEMORY_SECONDS
 
 
 class LoadMeter:
-    def __init__(self, rng: random.Random) -> None:
-        self.sample = deque[Point](maxlen=MAX_SAMPLE_POINTS)
-        """Where the latest requests fell."""
+    def __init__(self, settings: Balancing, rng: random.Random) -> None:
+        self.requests = Rate()
+        self.misses = Rate()
+        self.store: Store | None = None
+        self._settings = settings
         self._rng = rng
-        self._rate = 0.0
-        self._rate_at = -math.inf
+        self._sample = deque[tuple[float, Sequence[Point]]](maxlen=MAX_SAMPLE_REQUESTS)
+        self._busy_seconds = deque[int](maxlen=SUSTAINED_SECONDS)
 
     def note(self, points: Sequence[Point], now: float) -> None:
-        self.assume(self._rate_by(now) + 1 / MEMORY_SECONDS, now)
+        self.requests.note(now)
         if len(points) > MAX_POINTS_PER_REQUEST:
             points = self._rng.sample(points, MAX_POINTS_PER_REQUEST)
-        self.sample.extend(points)
+        self._sample.append((now, points))
+        if math.floor(now) not in self._busy_seconds:
+            self._busy_seconds.append(math.floor(now))
 
-    def assume(self, requests_per_second: float, now: float) -> None:
-        """Start from an estimate, as when ground has just changed hands."""
-        self._rate, self._rate_at = requests_per_second, now
+    def recent(self, now: float) -> list[Sequence[Point]]:
+        """Where each of the latest requests fell, oldest first."""
+        sample = self._sample
+        while sample and now - sample[0][0] > (
+            SAMPLE_SECONDS if len(sample) > MIN_SAMPLE_REQUESTS else STEADY_MEMORY_SECONDS
+        ):
+            sample.popleft()
+        return [points for _, points in sample]
+
+    def demand(self, now: float) -> list[Point]:
+        return [point for points in self.recent(now) for point in points]
+
+    def data(self) -> list[Point]:
+        return self.store.spread(MAX_DATA_POINTS) if self.store else []
+
+    def is_sustained(self, now: float) -> bool:
+        seconds = self._busy_seconds
+        return len(seconds) == SUSTAINED_SECONDS and now - seconds[0] < SILENCE_SECONDS
 
     def indicator(self, now: float) -> float:
-        """The split indicator: recent requests a second, rounded so that idle peers tie."""
-        return round(self._rate_by(now), 2)
+        """The split indicator, rounded so that idle peers tie."""
+        if self._settings.indicator == "cache" and self.store:
+            return round(self.store.size_bytes / self.store.budget_bytes, 3)
+        return round(self._indicated.value(now), 3) if self._indicated else 0.0
 
-    def _rate_by(self, now: float) -> float:
-        return self._rate * math.exp((self._rate_at - now) / MEMORY_SECONDS)
+    def noise(self, now: float) -> float:
+        """The indicator's standard error."""
+        return self._indicated.noise(now) if self._indicated else 0.0
+
+    def vitals(self, features_per_square_km: float, now: float) -> Vitals:
+        alpha, beta = self._settings.alpha, self._settings.beta
+        requests = round(self.requests.value(now), 3)
+        gravity = 1 + beta * (alpha * features_per_square_km + (1 - alpha) * requests)
+        return Vitals(self.indicator(now), gravity, requests)
+
+    def keep(self, part: float, now: float) -> None:
+        """Expect this part of the load from now on."""
+        for rate in (self.requests, self.misses):
+            rate.assume(rate.value(now) * part, now)
+
+    def start_afresh(self, indicator: float, now: float) -> None:
+        """Forget the load of former ground, and expect this indicator on the new."""
+        self._sample.clear()
+        self._busy_seconds.clear()
+        for rate in (self.requests, self.misses):
+            rate.assume(indicator if rate is self._indicated else 0.0, now)
+
+    @property
+    def _indicated(self) -> Rate | None:
+        return {"load": self.requests, "misses": self.misses}.get(self._settings.indicator)

@@ -11,13 +11,14 @@ from msgspec.structs import replace
 
 from ..cache.boxes import Point
 from ..cache.errors import ParcelmeshError
+from ..cache.store import Store
 from . import placement, wire
 from .charter import Charter, CharterReply, CharterRequest
 from .detours import Detours, Via
 from .identity import Identity, PeerId
-from .load import LoadMeter, gravity
+from .load import LoadMeter
 from .membership import protocol
-from .membership.messages import Ack, Heartbeat, Probe, Vitals
+from .membership.messages import Ack, Heartbeat, Probe
 from .membership.roster import MAX_PEERS, Member
 from .topologies.interface import Chart
 from .topologies.registry import topology_named
@@ -55,13 +56,14 @@ class Node:
         self.charter = charter
         self._transport = transport
         self._density = density
-        self._load = LoadMeter(rng)
+        self._load = LoadMeter(charter.balancing, rng)
         self._membership = protocol.Membership(
             identity, transport.addresses, name=name, has_backend=has_backend, rng=rng
         )
         self._roster = self._membership.roster
+        topology = topology_named(charter.topology, charter.balancing.split)
         self._placer = placement.Placer(
-            self._membership, topology_named(charter.topology), charter.demand, self._load, rng
+            self._membership, topology, charter.demand, charter.balancing, self._load, rng
         )
         self.chart: Chart = self._placer.chart
         self._decoder = wire.Decoder()
@@ -182,6 +184,15 @@ class Node:
         """Count one served request, which fell at these points."""
         self._load.note(points, trio.current_time())
 
+    def note_miss(self) -> None:
+        """Count one served request that this peer's own cache could not answer in full."""
+        self._load.misses.note(trio.current_time())
+
+    def gauge(self, store: Store) -> None:
+        """Let the size and the contents of this cache bear on the peer's ground."""
+        self._load.store = store
+        self._roster.publish(capacity=float(max(store.budget_bytes, 1)))
+
     def backend_holders(self) -> list[PeerId]:
         return sorted(
             entry.id
@@ -233,8 +244,7 @@ class Node:
             self._membership.tick(now)
             self._placer.tick(now)
             if tick % protocol.TICKS_PER_HEARTBEAT == 0:
-                indicator = self._load.indicator(now)
-                vitals = Vitals(indicator, gravity(indicator, self._density()))
+                vitals = self._load.vitals(self._density(), now)
                 self._membership.beat(vitals, self._transport.addresses, now)
                 for peer in self._detours.tick(now):
                     self._send_directly(peer, Probe(self.id, peer))

@@ -1,26 +1,27 @@
 """Getting ground, sharing it with joiners, and keeping the chart in step with the roster.
 
 A join request climbs the split indicators to a peer that no neighbour outdoes. That peer offers
-half of its ground, and gives it up only once the joiner has published its claim: the overlap in
-between is harmless, whereas a gap would be taken over by a neighbour.
+part of its ground, and gives it up only once the joiner has published its claim: the overlap in
+between is harmless, whereas a gap would be taken over by a neighbour. A peer that rejoins
+asks its host directly and keeps its old ground until the offer comes, so a refusal costs nothing.
 """
 
 import math
 import random
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from statistics import fmean
 
 from msgspec.structs import replace
-from shapely.geometry.base import BaseGeometry
 
 from ..cache.boxes import Point
+from .balancing import Balancing, Rejoin, Standing, View
 from .identity import PeerId
 from .load import LoadMeter
 from .membership.messages import Rumour
 from .membership.protocol import Membership
-from .membership.records import is_sound
+from .membership.records import Measure, is_sound
+from .needs import Needs
 from .topologies.interface import Chart, Placement, Topology
 from .wire import Message
 
@@ -36,13 +37,26 @@ SETTLE_SECONDS = 0.5
 REFRESH_INTERVAL_SECONDS = 5.0
 REFRESHES_PER_SECOND = 4.0
 """By the whole overlay together: each one costs every peer a new chart."""
-MATERIAL_RATIO = 1.5
-MATERIAL_REQUESTS_PER_SECOND = 0.2
+MATERIAL_RATIO = 1.3
+MATERIAL_ERRORS = 3.0
+"""An indicator is published again once it is off by that ratio and so many standard errors."""
+TURN_INTERVAL_SECONDS = 1.0
+TURNS_PER_SECOND = 100.0
+"""How often a peer considers a move, and at most how often all of them together do."""
+MOVE_INTERVAL_SECONDS = 2.0
+MOVES_PER_SECOND = 4.0
+"""The same for moves made, in the long run."""
+MAX_MOVES_IN_A_ROW = 3
 
 
 class JoinRequest(Message, tag="join-request"):
     joiner: Rumour
     visited: tuple[PeerId, ...] = ()
+
+
+class RejoinRequest(Message, tag="rejoin-request"):
+    above: Measure
+    cost: Measure
 
 
 class Grant(Message, tag="grant"):
@@ -54,7 +68,7 @@ class GrantReply(Message, tag="grant-reply"):
     taken: bool
 
 
-MESSAGES = (JoinRequest, Grant, GrantReply)
+MESSAGES = (JoinRequest, RejoinRequest, Grant, GrantReply)
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +76,8 @@ class _Offer:
     joiner: PeerId
     before: Placement
     after: Placement
+    kept_part: float
+    """Of the requests."""
     made_at: float
 
 
@@ -73,6 +89,7 @@ class Placer:
         membership: Membership,
         topology: Topology,
         prior: Sequence[Point],
+        settings: Balancing,
         load: LoadMeter,
         rng: random.Random,
     ) -> None:
@@ -82,6 +99,8 @@ class Placer:
         self._topology = topology
         self._prior = prior[:: len(prior) // MAX_PRIOR_POINTS + 1]
         self._load = load
+        self._settings = settings
+        self._needs = Needs(self._roster, load, settings, self._prior)
         self._rng = rng
         self._placements = {self._id: Placement()}
         self.chart: Chart = topology.chart(self._placements)
@@ -90,6 +109,9 @@ class Placer:
         self._refreshed_at = -math.inf
         self._asked_at = -math.inf
         self._asks = 0
+        self._turn_at = self._rested_at = -math.inf
+        self._rejoining: tuple[PeerId, Placement] | None = None
+        """The host asked in this turn, and the claim to be traded."""
         self._offer: _Offer | None = None
         self._waiting: dict[PeerId, JoinRequest] = {}
 
@@ -122,7 +144,10 @@ class Placer:
         self.redraw(now)
         if owners := self._reachable(self.chart.peers):
             # If the likeliest start led nowhere, another may do better.
-            start = self._rng.choice(owners) if self._asks else self._busiest(owners, now)
+            by_chance = self._asks or (
+                self._settings.indicator == "none" and not self._needs.calling(owners)
+            )
+            start = self._rng.choice(owners) if by_chance else self._neediest(owners, now)
             self._send(start, JoinRequest(self._roster.own.rumour))
             self._asked_at = now
             self._asks += 1
@@ -139,6 +164,8 @@ class Placer:
         elif self._settle_at == math.inf or now - self._refreshed_at > 2 * self._refresh_interval:
             # Best done at rest, since a takeover that is under way goes by the indicators.
             self._refresh_indicator(now)
+        if now >= self._turn_at:
+            self._take_turn(now)
         self.seek(now)
 
     def receive(self, sender: PeerId, message: Message, now: float) -> None:
@@ -149,6 +176,8 @@ class Placer:
                 stamp = self._roster.learn(message.joiner, sender, now)
                 if stamp is not None and stamp.peer != self._id:
                     self._climb(stamp.peer, message, now)
+            case RejoinRequest(above, cost):
+                self._on_rejoin_request(sender, Rejoin(self._id, above, cost), now)
             case Grant():
                 self._on_grant(sender, message.placement, now)
             case GrantReply():
@@ -168,6 +197,10 @@ class Placer:
     def _refresh_interval(self) -> float:
         return max(REFRESH_INTERVAL_SECONDS, len(self._placements) / REFRESHES_PER_SECOND)
 
+    @property
+    def _move_interval(self) -> float:
+        return max(MOVE_INTERVAL_SECONDS, len(self._placements) / MOVES_PER_SECOND)
+
     def _climb(self, joiner: PeerId, request: JoinRequest, now: float) -> None:
         entry = self._roster.living.get(joiner)
         if entry is None or _is_claim(entry.record.placement):
@@ -183,46 +216,92 @@ class Placer:
             for peer in self._reachable(self.chart.neighbours(self._id))
             if peer not in visited and peer != joiner and len(visited) <= MAX_CLIMB_HOPS
         ]
-        is_top = self._busiest([self._id, *onward], now) == self._id
+        is_top = self._neediest([self._id, *onward], now) == self._id
         if not (is_top and self._make_offer(joiner, now)) and onward:
-            self._send(self._busiest(onward, now), JoinRequest(request.joiner, visited))
+            self._send(self._neediest(onward, now), JoinRequest(request.joiner, visited))
 
-    def _busiest(self, peers: Sequence[PeerId], now: float) -> PeerId:
-        """By indicator, then by expected demand, then by area; among equals, the first."""
-        indicators = [self._indicator_of(peer, now) for peer in peers]
-        highest = max(indicators)
-        tied = [peer for peer, value in zip(peers, indicators, strict=True) if value == highest]
-        if len(tied) == 1:
-            return tied[0]
-        expected = Counter(self.chart.owner(point) for point in self._prior)
-        most = max(expected[peer] for peer in tied)
-        tied = [peer for peer in tied if expected[peer] == most]
-        return max(tied, key=lambda peer: cast(BaseGeometry, self.chart.ground(peer)).area)
+    def _neediest(self, peers: Sequence[PeerId], now: float) -> PeerId:
+        return self._needs.neediest(peers, self.chart, now)
 
-    def _indicator_of(self, peer: PeerId, now: float) -> float:
-        if peer == self._id:
-            return self._load.indicator(now)
-        return self._roster.living[peer].vitals(now).indicator
+    def _take_turn(self, now: float) -> None:
+        peers = len(self._placements)
+        # Uneven, lest neighbours always act on the same news at the same moment.
+        pause = max(TURN_INTERVAL_SECONDS, peers / TURNS_PER_SECOND) * self._rng.uniform(0.5, 1.5)
+        self._turn_at, self._rejoining = now + pause, None
+        wants_help = self._needs.wants_help(self._reachable(self.chart.neighbours(self._id)), now)
+        if wants_help != self._roster.own.record.wants_help:
+            self._roster.publish(wants_help=wants_help)
+        is_rested = self._rested_at - now <= (MAX_MOVES_IN_A_ROW - 1) * self._move_interval
+        if not (self._settings.enabled and self.has_ground and is_rested) or self._offer:
+            return
+        if self._placements[self._id] != self._claim:
+            return
+        move = self._topology.rebalance(self._placements, self._id, self._view(now))
+        if isinstance(move, Rejoin):
+            self._rejoining = move.host, self._claim
+            self._send(move.host, RejoinRequest(move.above, move.cost))
+        elif move is not None and move != self._claim and is_sound(move):
+            self._move_to(move, now)
 
-    def _make_offer(self, joiner: PeerId, now: float) -> bool:
-        demand = self._own_part(list(self._load.sample))
+    def _view(self, now: float) -> View:
+        load = self._load
+        standings: dict[PeerId, Standing] = {}
+        for peer in self._placements:
+            entry = self._roster.living[peer]
+            vitals = entry.vitals(now)
+            indicator = load.indicator(now) if peer == self._id else vitals.indicator
+            standings[peer] = Standing(indicator, vitals.gravity, entry.record.capacity)
+        chance = self._rng.random()
+        return View(self._settings, standings, load.demand(now), load.data, load.noise(now), chance)
+
+    def _move_to(self, placement: Placement, now: float) -> None:
+        self._rested_at = max(self._rested_at, now) + self._move_interval
+        self._publish(placement)
+
+    def _on_rejoin_request(self, mover: PeerId, terms: Rejoin, now: float) -> None:
+        is_free = self._offer is None and self._rejoining is None and self._roster.is_alive(mover)
+        if is_free and self._needs.is_busy_enough(terms, now):
+            self.redraw(now)
+            self._make_offer(mover, now, terms)
+
+    def _make_offer(self, joiner: PeerId, now: float, terms: Rejoin | None = None) -> bool:
+        requests = [own for points in self._load.recent(now) if (own := self._own_part(points))]
+        demand = [point for points in requests for point in points]
         if len(demand) < MIN_DEMAND_POINTS:
+            if terms:
+                return False
             demand += self._own_part(self._prior)
-        shares = self._topology.share(self._placements, self._id, demand)
+        portion = self._needs.portion_for(joiner)
+        shares = self._topology.share(
+            self._placements, self._id, demand, *[portion][: portion != 0.5]
+        )
         if shares is None:
             return False
-        # Until requests show otherwise, each side has half; or the next joiner would come here too.
-        half = round(self._load.indicator(now) / 2, 2)
-        kept, given = (replace(share, indicator=half) for share in shares)
-        self._offer = _Offer(joiner, self._claim, kept, now)
+        # Until requests show otherwise, each side has its part; or the next would come here too.
+        parts = 1 - portion, portion
+        if terms:
+            after = self._topology.chart(
+                {**self._placements, self._id: shares[0], joiner: shares[1]}
+            )
+            reached = [set(map(after.owner, points)) for points in requests]
+            parts = fmean(self._id in r for r in reached), fmean(r != {self._id} for r in reached)
+            if not self._needs.is_worth(terms, joiner, parts, now):
+                return False
+        indicator = self._load.indicator(now)
+        kept, given = (
+            replace(share, indicator=round(indicator * part, 3))
+            for share, part in zip(shares, parts, strict=True)
+        )
+        self._offer = _Offer(joiner, self._claim, kept, parts[0], now)
         self._send(joiner, Grant(given))
         return True
 
     def _on_grant(self, sender: PeerId, placement: Placement, now: float) -> None:
-        taken = not self._has_claim and is_sound(placement)
+        is_trade = self._rejoining == (sender, self._claim) and self._offer is None
+        taken = (is_trade or not self._has_claim) and is_sound(placement)
         if taken:
-            self._load.assume(placement.indicator, now)
-            self._publish(placement)
+            self._load.start_afresh(placement.indicator, now)
+            self._move_to(placement, now)
         self._send(sender, GrantReply(self._roster.own.rumour, taken))
 
     def _on_grant_reply(self, sender: PeerId, reply: GrantReply, now: float) -> None:
@@ -231,7 +310,7 @@ class Placer:
         if offer is None or offer.joiner != sender:
             return
         if reply.taken:
-            self._load.assume(offer.after.indicator, now)
+            self._load.keep(offer.kept_part, now)
             if self._claim == offer.before:
                 self._publish(offer.after)
         self._close_offer(now)
@@ -256,7 +335,7 @@ class Placer:
         indicator = self._load.indicator(now)
         low, high = sorted((indicator, self._claim.indicator))
         fell_idle = indicator == 0 < high
-        if fell_idle or high > low * MATERIAL_RATIO + MATERIAL_REQUESTS_PER_SECOND:
+        if fell_idle or high > low * MATERIAL_RATIO + MATERIAL_ERRORS * self._load.noise(now):
             self._refreshed_at = now
             self._publish(replace(self._claim, indicator=indicator))
 

@@ -32,6 +32,8 @@ class Stamp(NamedTuple):
 class Vitals(msgspec.Struct, frozen=True, array_like=True):
     indicator: Measure = 0.0
     gravity: Measure = 1.0
+    requests: Measure = 0.0
+    """A second, whatever the indicator measures."""
 
 
 class Hello(Message, tag="hello"):

@@ -3,20 +3,25 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from ...cache.boxes import WORLD, Box, Point, bounding
 from ...cache.cells import FINEST_COVER_LEVEL, FINEST_LEVEL
-from ..balancing import Rejoin, View
+from ..balancing import Rejoin, Split, View, strain
 from ..identity import PeerId
 from .interface import Placement, Zone
+from .merging import homes_of, merge_step, stretched_across
 from .points import axes_by_spread, clamped, median_of
-from .zones import ADOPTED_EPOCH, ZoneChart, has_area
+from .zones import ADOPTED_EPOCH, ZoneChart, has_area, holds, next_epoch
 
 MAX_ZONES = 16  # in one claim, which every peer stores and gossips
-MAX_IMBALANCE = 0.1  # how far from half of the demand a side may be, for a tidier border
+MAX_IMBALANCE = 0.2  # of the lesser side's due demand: how far off it may be, for a tidier border
+BUSY_RATIO = 1.4  # to a peer's fair share of the load, above which it draws idle peers
+STALE_RATIO = 1.2  # by which a published indicator may well understate
+COST_MARGIN = 1.25  # by which a move must outweigh its cost, so that it is never undone
 
 _Halves = tuple[list[Zone], list[Zone]]
 
@@ -29,6 +34,9 @@ class _Cut(NamedTuple):
 class Can:
     name = "can"
 
+    def __init__(self, split: Split = "median") -> None:
+        self._split = split
+
     def found(self, demand: Sequence[Point]) -> Placement:
         focus = median_of([clamped(point) for point in demand])
         return Placement((Zone(WORLD, ADOPTED_EPOCH + 1),), focus)
@@ -37,31 +45,48 @@ class Can:
         return ZoneChart(placements)
 
     def share(
-        self, placements: Mapping[PeerId, Placement], peer: PeerId, demand: Sequence[Point]
+        self,
+        placements: Mapping[PeerId, Placement],
+        peer: PeerId,
+        demand: Sequence[Point],
+        portion: float = 0.5,
     ) -> tuple[Placement, Placement] | None:
         chart = self.chart(placements)
         zones, focus = chart.zones(peer), chart.focus(peer)
         if focus is None:
             return None
         demand = [clamped(point) for point in demand if chart.owner(point) == peer]
-        halves = _spare_zone(zones, demand, focus) or _cut_in_two(zones, demand)
+        lesser = min(portion, 1 - portion)
+        halves = _spare_zone(zones, demand, focus, portion)
+        if halves is None:
+            by_median = self._split == "median"
+            halves = (
+                _cut_in_two(zones, demand, lesser) if by_median else _cut_in_two(zones, (), 0.5)
+            )
+            # Among equals, the peer stays where its cache has gathered.
+            if halves and (portion < 0.5 or (portion == 0.5 and not _held(halves[0], [focus]))):
+                halves = halves[::-1]
         if halves is None:
             return None
-        # The peer stays where its cache has gathered.
-        kept, given = halves if _held(halves[0], [focus]) else halves[::-1]
         # Only the grant gets a new epoch, so it holds whichever of the two records is seen first.
-        epoch = 1 + max(
-            (zone.epoch for placement in placements.values() for zone in placement.zones),
-            default=ADOPTED_EPOCH,
-        )
-        given = [Zone(zone.box, epoch) for zone in given]
+        given = [Zone(zone.box, next_epoch(placements)) for zone in halves[1]]
         indicator = placements[peer].indicator / 2
-        return _claim(kept, demand, indicator), _claim(given, demand, indicator)
+        return _claim(halves[0], demand, indicator), _claim(given, demand, indicator)
 
     def rebalance(
         self, placements: Mapping[PeerId, Placement], peer: PeerId, view: View
     ) -> Placement | Rejoin | None:
-        return None
+        step = merge_step(placements, peer)
+        if step is None:
+            follows_load = view.settings.indicator in ("load", "misses")
+            return _rejoin(placements, peer, view) if follows_load else None
+        # A claim that is about to be cut back is no ground to plan on.
+        chart = self.chart(placements)
+        is_settled = all(
+            set(chart.zones(each)) == set(placements[each].zones)
+            for each in (peer, *chart.neighbours(peer))
+        )
+        return step if is_settled else None
 
     def settle(self, placements: Mapping[PeerId, Placement], peer: PeerId) -> Placement | None:
         chart = self.chart(placements)
@@ -77,6 +102,38 @@ class Can:
         return replace(placement, zones=tuple(zones))
 
 
+def _rejoin(placements: Mapping[PeerId, Placement], peer: PeerId, view: View) -> Rejoin | None:
+    """Ask one of the busy to make room, if that may gain more than closing the gap here costs."""
+    standings, own = view.standings, view.standings[peer]
+    total = sum(each.indicator for each in standings.values())
+    fair = total / sum(each.capacity for each in standings.values())
+    if own.indicator >= fair * own.capacity or len(placements[peer].zones) != 1:
+        return None
+    busy = [
+        other
+        for other, each in standings.items()
+        if each.indicator * STALE_RATIO > BUSY_RATIO * fair * each.capacity
+    ]
+    if not busy:
+        return None
+    heirs = stretched_across(placements[peer].zones[0].box, homes_of(placements))
+    if not heirs or any(len(placements[heir].zones) > 1 for heir in heirs):
+        return None
+    # Drawn by strain, so that most go to the busiest, but one that refuses holds nobody up.
+    ends = list(accumulate(strain(standings[b].indicator, standings[b].capacity) for b in busy))
+    host = busy[bisect_left(ends, view.chance * ends[-1])]
+    left = own.indicator + view.noise
+    added = max(
+        strain(heir.indicator + left, heir.capacity) - strain(heir.indicator, heir.capacity)
+        for heir in map(standings.__getitem__, heirs)
+    )
+    cost = COST_MARGIN * max(added - strain(left, own.capacity), 0.0)
+    theirs = standings[host]
+    if cost >= strain(theirs.indicator * STALE_RATIO, theirs.capacity):
+        return None
+    return Rejoin(host, BUSY_RATIO * fair * theirs.capacity, cost)
+
+
 def _claim(zones: Sequence[Zone], demand: Sequence[Point], indicator: float) -> Placement:
     if len(zones) > MAX_ZONES:
         zones = sorted(zones, key=lambda zone: -len(_held([zone], demand)))[:MAX_ZONES]
@@ -84,27 +141,26 @@ def _claim(zones: Sequence[Zone], demand: Sequence[Point], indicator: float) -> 
 
 
 def _held(zones: Sequence[Zone], points: Sequence[Point]) -> list[Point]:
-    return [point for point in points if any(_holds(zone.box, *point) for zone in zones)]
+    return [point for point in points if any(holds(zone.box, *point) for zone in zones)]
 
 
-def _holds(box: Box, x: float, y: float) -> bool:
-    return (box.west <= x < box.east or x == box.east == WORLD.east) and (
-        box.south <= y < box.north or y == box.north == WORLD.north
-    )
-
-
-def _spare_zone(zones: list[Zone], demand: Sequence[Point], focus: Point) -> _Halves | None:
+def _spare_zone(
+    zones: list[Zone], demand: Sequence[Point], focus: Point, portion: float
+) -> _Halves | None:
     """Part with a whole zone if that is fair: it undoes a takeover and adds no border."""
     for zone in sorted(zones, key=lambda zone: -zone.box.area):
-        fair = not demand or _imbalance(len(_held([zone], demand)), len(demand)) <= MAX_IMBALANCE
-        if fair and len(zones) > 1 and not _holds(zone.box, *focus):
+        fair = not demand or _is_fair(len(_held([zone], demand)) / len(demand), portion)
+        if fair and len(zones) > 1 and not holds(zone.box, *focus):
             return [other for other in zones if other != zone], [zone]
     return None
 
 
-def _cut_in_two(zones: Sequence[Zone], demand: Sequence[Point]) -> _Halves | None:
+def _cut_in_two(zones: Sequence[Zone], demand: Sequence[Point], low_part: float) -> _Halves | None:
+    """The west or south side comes first, and gets `low_part` of the demand or else the area."""
     bounds = bounding(zone.box for zone in zones)
-    cut = (_median_cut(bounds, demand) if demand else None) or _middle_cut(bounds)
+    cut = (_median_cut(bounds, demand, low_part) if demand else None) or _middle_cut(
+        bounds, low_part
+    )
     if cut is None:
         return None
     if cut.axis == 0:
@@ -118,28 +174,30 @@ def _clipped(zones: Sequence[Zone], side: Box) -> list[Zone]:
     return [Zone(box, zone.epoch) for zone in zones if has_area(box := zone.box.within(side))]
 
 
-def _median_cut(bounds: Box, demand: Sequence[Point]) -> _Cut | None:
-    """The coarsest cell boundary near the median; failing that, the fairest there is."""
+def _median_cut(bounds: Box, demand: Sequence[Point], low_part: float) -> _Cut | None:
+    """The coarsest cell boundary near the quantile; failing that, the fairest there is."""
     axes = axes_by_spread(demand)
-    imbalances: dict[_Cut, float] = {}
+    parts: dict[_Cut, float] = {}
     for axis in axes:
         values = sorted(point[axis] for point in demand)
+        quantile = values[int(len(values) * low_part)]
         for level in range(1, FINEST_LEVEL + 1):
-            for cut in _boundaries_around(values[len(values) // 2], axis, level, bounds):
-                imbalances[cut] = _imbalance(bisect_left(values, cut.at), len(values))
-                if imbalances[cut] <= MAX_IMBALANCE:
+            for cut in _boundaries_around(quantile, axis, level, bounds):
+                parts[cut] = bisect_left(values, cut.at) / len(values)
+                if _is_fair(parts[cut], low_part):
                     return cut
-    dividing = [cut for cut, imbalance in imbalances.items() if imbalance < 0.5]
+    dividing = [cut for cut, part in parts.items() if 0 < part < 1]
     if dividing:
-        return min(dividing, key=imbalances.__getitem__)
+        return min(dividing, key=lambda cut: abs(parts[cut] - low_part))
     # All demand is on one spot. Later queries are likely to fall around it, so cut beside it.
     return next(_boundaries_around(demand[0][axes[0]], axes[0], FINEST_COVER_LEVEL, bounds), None)
 
 
-def _middle_cut(bounds: Box) -> _Cut | None:
+def _middle_cut(bounds: Box, low_part: float) -> _Cut | None:
     wide = bounds.east - bounds.west >= bounds.north - bounds.south
     axis = 0 if wide else 1
-    return next(_boundaries_around(bounds.centre[axis], axis, FINEST_LEVEL, bounds), None)
+    at = bounds[axis] + low_part * (bounds[axis + 2] - bounds[axis])
+    return next(_boundaries_around(at, axis, FINEST_LEVEL, bounds), None)
 
 
 def _boundaries_around(value: float, axis: int, level: int, bounds: Box) -> Iterator[_Cut]:
@@ -151,5 +209,5 @@ def _boundaries_around(value: float, axis: int, level: int, bounds: Box) -> Iter
             yield _Cut(axis, at)
 
 
-def _imbalance(part: int, whole: int) -> float:
-    return abs(part / whole - 0.5)
+def _is_fair(part: float, due: float) -> bool:
+    return abs(part - due) <= MAX_IMBALANCE * min(due, 1 - due)

@@ -89,9 +89,13 @@ class Topology(Protocol):
         ...
 
     def share(
-        self, placements: Mapping[PeerId, Placement], peer: PeerId, demand: Sequence[Point]
+        self,
+        placements: Mapping[PeerId, Placement],
+        peer: PeerId,
+        demand: Sequence[Point],
+        portion: float = 0.5,
     ) -> tuple[Placement, Placement] | None:
-        """New claims for `peer` and for a joiner that takes about half of its demand.
+        """New claims for `peer` and for a joiner that takes about `portion` of its demand.
 
         `None` if the peer has no ground that can be divided.
         """

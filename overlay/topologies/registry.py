@@ -1,6 +1,7 @@
 """The topologies that an overlay can be founded with."""
 
 from ...cache.errors import RequestError
+from ..balancing import Split
 from .can import Can
 from .delaunay import Delaunay
 from .interface import Topology
@@ -10,7 +11,9 @@ _TOPOLOGIES: tuple[Topology, ...] = (Can(), Delaunay(), Springs())
 TOPOLOGY_NAMES = tuple(topology.name for topology in _TOPOLOGIES)
 
 
-def topology_named(name: str) -> Topology:
+def topology_named(name: str, split: Split = "median") -> Topology:
+    if name == Can.name:
+        return Can(split)
     for topology in _TOPOLOGIES:
         if topology.name == name:
             return topology

@@ -190,6 +190,17 @@ def has_area(box: Box) -> bool:
     return box.west < box.east and box.south < box.north
 
 
+def holds(box: Box, x: float, y: float) -> bool:
+    return (box.west <= x < box.east or x == box.east == WORLD.east) and (
+        box.south <= y < box.north or y == box.north == WORLD.north
+    )
+
+
+def next_epoch(placements: Mapping[PeerId, Placement]) -> int:
+    epochs = (zone.epoch for placement in placements.values() for zone in placement.zones)
+    return 1 + max(epochs, default=ADOPTED_EPOCH)
+
+
 def _blocks_in(mask: NDArray[np.bool_]) -> list[_Block]:
     """Cover the marked tiles: each column's unbroken runs, joined with equal runs beside them."""
     changes: list[int] = np.flatnonzero((mask[1:] != mask[:-1]).any(axis=1)).tolist()

@@ -110,5 +110,5 @@ async def test_heartbeats_carry_indicator_and_gravity(autojump_clock):
             busy.note_demand([(0.0, 0.0)])
         await trio.sleep(1.1)
         (member,) = (member for member in watcher.members() if member.id == busy.id)
-        assert member.indicator == pytest.approx(0.1, abs=0.011)
+        assert member.indicator == pytest.approx(0.2, abs=0.021)
         assert member.gravity == pytest.approx(1 + 2 * member.indicator)

@@ -9,6 +9,7 @@ import shapely
 import trio
 
 from parcelmesh.cache.boxes import WORLD
+from parcelmesh.overlay.balancing import Balancing
 from parcelmesh.overlay.charter import Charter, ask_charter
 from parcelmesh.overlay.identity import Identity
 from parcelmesh.overlay.node import Node
@@ -69,9 +70,18 @@ class Mesh:
 
 
 @asynccontextmanager
-async def connected_nodes(count, topology="can", seed=0, *, prepare=None, demand=(), max_age=3600):
+async def connected_nodes(
+    count, topology="can", seed=0, *, prepare=None, demand=(), max_age=3600, balancing=None
+):
     """`prepare(node, nursery)`, plain or async, runs before each node founds or joins."""
-    charter = Charter("test", topology, "http://backend.invalid", max_age, tuple(demand))
+    charter = Charter(
+        "test",
+        topology,
+        "http://backend.invalid",
+        max_age,
+        tuple(demand),
+        balancing=balancing or Balancing(),
+    )
     async with trio.open_nursery() as nursery:
         mesh = Mesh(nursery, charter, seed, prepare)
         for _ in range(count):
