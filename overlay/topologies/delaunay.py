@@ -27,7 +27,11 @@ class Delaunay:
         return VoronoiChart(placements)
 
     def share(
-        self, placements: Mapping[PeerId, Placement], peer: PeerId, demand: Sequence[Point]
+        self,
+        placements: Mapping[PeerId, Placement],
+        peer: PeerId,
+        demand: Sequence[Point],
+        portion: float = 0.5,
     ) -> tuple[Placement, Placement] | None:
         chart = self.chart(placements)
         focus = chart.focus(peer)
@@ -38,10 +42,13 @@ class Delaunay:
             return chart.next_hop(peer, point) == peer
 
         demand = [clamped(point) for point in demand if owned(point)]
-        for pair in (*_astride_median(demand), _towards_room(focus, demand, chart.corners(peer))):
+        pairs = _astride(demand, min(portion, 1 - portion))
+        for pair in (*pairs, _towards_room(focus, demand, chart.corners(peer))):
             # On the peer's own ground, neither can coincide with somebody else's focus.
             if pair[0] != pair[1] and all(new == clamped(new) and owned(new) for new in pair):
-                kept, given = sorted(pair, key=lambda new: math.dist(new, focus))
+                kept, given = pair if portion > 0.5 else pair[::-1]
+                if portion == 0.5:
+                    kept, given = sorted(pair, key=lambda new: math.dist(new, focus))
                 indicator = placements[peer].indicator / 2
                 return Placement((), kept, indicator), Placement((), given, indicator)
         return None
@@ -61,12 +68,12 @@ class Delaunay:
         return None if focus is None else replace(placements[peer], focus=focus)
 
 
-def _astride_median(demand: Sequence[Point]) -> Iterator[tuple[Point, Point]]:
-    """Pairs of foci whose border halves the demand, the best first."""
+def _astride(demand: Sequence[Point], part: float) -> Iterator[tuple[Point, Point]]:
+    """Pairs of foci of which the first gets that part of the demand; the best pair first."""
     if len(set(demand)) < 2:
         return
     # Demand comes in heaps, one to a parcel, and a border can only pass between them.
-    half = len(demand) / 2
+    wanted = len(demand) * part
     rows = {axis: sorted(demand, key=lambda p: p[axis]) for axis in axes_by_spread(demand)}
     gaps = [
         (axis, index)
@@ -74,7 +81,7 @@ def _astride_median(demand: Sequence[Point]) -> Iterator[tuple[Point, Point]]:
         for index in range(1, len(row))
         if row[index - 1][axis] < row[index][axis]
     ]
-    axis, index = min(gaps, key=lambda gap: abs(gap[1] - half))
+    axis, index = min(gaps, key=lambda gap: abs(gap[1] - wanted))
     low, high = rows[axis][:index], rows[axis][index:]
     border = (low[-1][axis] + high[0][axis]) / 2
     along = sorted(point[1 - axis] for point in demand)[len(demand) // 2]

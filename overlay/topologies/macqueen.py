@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cache.boxes import Point
-from ..balancing import Rejoin, View
+from ..balancing import Rejoin, View, strain
 from ..identity import PeerId
-from ..load import MEMORY_SECONDS
 from .points import clamped, median_of, part_way
 from .voronoi import VoronoiChart
 
@@ -20,9 +19,9 @@ SLACK_ERRORS = 2.5  # standard errors of the mean, on top of that
 MIN_STEP_DEGREES = 1e-4  # about 10 m
 STEP = 0.7  # of the way to the goal, since neighbours move too
 LEAN = 1.0  # spreads, at most
-BUSY = 1.6  # times a fair share: worth relieving
+BUSY = 1.4  # times a fair share: worth relieving
 BUSY_AS_PUBLISHED = 1.2  # distant peers publish only large changes, so ask early
-BUSY_ERRORS = 2.0  # standard errors of a fair share, on top of that
+HEIRS = 2  # neighbours that are taken to inherit the load of a peer that leaves
 IDLE = 0.8  # times a fair share: may be spared
 GAIN = 2.5  # times the mover's own burden that the host must carry
 MIN_REQUESTS_PER_SECOND = 0.05  # on average; less is no load to go by
@@ -49,14 +48,13 @@ def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin |
     by_area = _shares({other: len(areas[other]) for other in chart.peers}, density.area)
     burdens = _shares({other: by_load[other] + by_area[other] for other in chart.peers}, 1)
     sizes = _shares({other: view.standings[other].capacity for other in chart.peers}, 1)
-    strains = {other: burdens[other] / sizes[other] for other in chart.peers}
+    pressures = {other: burdens[other] / sizes[other] for other in chart.peers}
 
-    if (host := _host_for(peer, burdens, strains, view.chance)) is not None:
+    if (host := _host_for(peer, burdens, pressures, view.chance)) is not None:
         if by_load[host] > by_area[host]:
             fair = sum(loads.values()) / len(loads) * sizes[host]
-            enough = BUSY * fair + BUSY_ERRORS * math.sqrt(fair / (2 * MEMORY_SECONDS))
-            return Rejoin(host, max(enough, GAIN * loads[peer]))
-        if strains[host] > BUSY and len(areas[host]) > 1 and (there := chart.focus(host)):
+            return Rejoin(host, BUSY * fair, _cost_of_leaving(chart, peer, view))
+        if pressures[host] > BUSY and len(areas[host]) > 1 and (there := chart.focus(host)):
             furthest = max(areas[host], key=lambda point: math.dist(point, there))
             return part_way(there, furthest, 0.5)
     clouds = [
@@ -67,7 +65,7 @@ def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin |
         clouds.append(
             _Cloud(density.data, sample_on_ground(chart, peer, view.data()), sampled=True)
         )
-    return _step(focus, clouds, _lean(chart, peer, focus, strains))
+    return _step(focus, clouds, _lean(chart, peer, focus, pressures))
 
 
 def sample_on_ground(chart: VoronoiChart, peer: PeerId, points: Sequence[Point]) -> list[Point]:
@@ -83,32 +81,45 @@ def _shares(amounts: Mapping[PeerId, float], mean: float) -> dict[PeerId, float]
 
 
 def _host_for(
-    peer: PeerId, burdens: Mapping[PeerId, float], strains: Mapping[PeerId, float], chance: float
+    peer: PeerId, burdens: Mapping[PeerId, float], pressures: Mapping[PeerId, float], chance: float
 ) -> PeerId | None:
     """Only as many of the idlest set out as there is work for, each to a host drawn by excess."""
     excess = {
-        other: strain - 1
-        for other, strain in strains.items()
-        if strain > BUSY_AS_PUBLISHED and burdens[other] > GAIN * burdens[peer]
+        other: pressure - 1
+        for other, pressure in pressures.items()
+        if pressure > BUSY_AS_PUBLISHED and burdens[other] > GAIN * burdens[peer]
     }
     idler = sum((burdens[other], other) < (burdens[peer], peer) for other in burdens)
     left = chance * sum(excess.values())
-    if strains[peer] < IDLE and idler < sum(excess.values()):
+    if pressures[peer] < IDLE and idler < sum(excess.values()):
         for host, share in excess.items():
             if (left := left - share) < 0:
                 return host
     return None
 
 
+def _cost_of_leaving(chart: VoronoiChart, peer: PeerId, view: View) -> float:
+    """At worst, the load falls to the busiest neighbours."""
+    own = view.standings[peer]
+    around = [view.standings[other] for other in chart.neighbours(peer)]
+    heirs = sorted(around, key=lambda each: -each.indicator / each.capacity)[:HEIRS]
+    added = sum(
+        strain(heir.indicator + own.indicator / len(heirs), heir.capacity)
+        - strain(heir.indicator, heir.capacity)
+        for heir in heirs
+    )
+    return max(added - strain(own.indicator, own.capacity), 0.0)
+
+
 def _lean(
-    chart: VoronoiChart, peer: PeerId, focus: Point, strains: Mapping[PeerId, float]
+    chart: VoronoiChart, peer: PeerId, focus: Point, pressures: Mapping[PeerId, float]
 ) -> Point:
-    """Towards neighbours under more strain and away from those under less; at most 1 long."""
+    """Towards neighbours under more pressure and away from those under less; at most 1 long."""
     x = y = 0.0
     for other in chart.neighbours(peer):
-        there, both = chart.focus(other), strains[other] + strains[peer]
+        there, both = chart.focus(other), pressures[other] + pressures[peer]
         if there is not None and both:
-            pull = (strains[other] - strains[peer]) / both / math.dist(focus, there)
+            pull = (pressures[other] - pressures[peer]) / both / math.dist(focus, there)
             x, y = x + pull * (there[0] - focus[0]), y + pull * (there[1] - focus[1])
     length = max(math.hypot(x, y), 1.0)
     return x / length, y / length

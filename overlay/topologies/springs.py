@@ -43,7 +43,11 @@ class Springs:
         return VoronoiChart(placements)
 
     def share(
-        self, placements: Mapping[PeerId, Placement], peer: PeerId, demand: Sequence[Point]
+        self,
+        placements: Mapping[PeerId, Placement],
+        peer: PeerId,
+        demand: Sequence[Point],
+        portion: float = 0.5,
     ) -> tuple[Placement, Placement] | None:
         """The joiner takes the next seat at the grid's edge, wherever the demand is."""
         kept = self.settle(placements, peer)
@@ -95,7 +99,7 @@ class Springs:
 
 
 def gravities_of(particles: Mapping[PeerId, Particle], view: View) -> dict[PeerId, float]:
-    """1 + beta (alpha rho + (1 - alpha) omega), each measure per byte of cache and over its mean."""
+    """1 + beta (alpha rho + (1 - alpha) omega), each per byte of cache and over its mean."""
     settings = view.settings
 
     def relative(values: Sequence[float]) -> list[float]:
