@@ -11,7 +11,7 @@ from typer import Argument, Option
 from ..bootstrap import settings
 from ..bootstrap.failures import ungrouped
 from ..cache.errors import ParcelmeshError
-from . import flags
+from . import flags, sim
 from .terminal import printable
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.add_typer(sim.app, name="sim")
 
 
 def main() -> None:

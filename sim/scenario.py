@@ -9,6 +9,7 @@ from ..cache.boxes import Point
 from ..cache.errors import RequestError
 from ..overlay.balancing import Balancing
 from ..overlay.membership.roster import MAX_PEERS
+from ..overlay.topologies.registry import topology_named
 
 MAX_FEATURES = 2_000_000
 MAX_EVENTS = 1_000_000
@@ -22,6 +23,7 @@ MAX_TYPES = 256
 Terrain = Literal["uniform", "towns", "island"]
 Pattern = Literal["uniform", "hot-spots", "moving-hot-spots", "streets", "waypoint"]
 Baseline = Literal["none", "isolated", "pooled"]
+BASELINES: tuple[Baseline, ...] = ("pooled", "isolated", "none")
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,6 +138,7 @@ class Scenario:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        topology_named(self.topology)
         _require("The number of peers", self.peers, 1, MAX_PEERS)
         _require("The number of late peers", self.late_peers, 0, self.peers - 1)
         _require("The capacity", self.capacity, 1, 1 << 50)

@@ -1,0 +1,131 @@
+"""Running a simulation from the command line."""
+
+import re
+from collections.abc import Generator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress as Bars
+from rich.progress import TaskID
+
+from ..bootstrap.settings import DEFAULT_TOPOLOGY, parse_size
+from ..cache.errors import RequestError
+from ..overlay.balancing import Balancing
+from ..sim import report
+from ..sim.results import OVERLAY, Result
+from ..sim.scenario import BASELINES, DataFile, Generated, Scenario, Workload
+from ..sim.simulation import Progress, run
+from .terminal import printable, show_table, size_text
+
+
+def simulate(scenario: Scenario, out: Path | None) -> None:
+    if out is not None:
+        with _writing_to(out):  # before the run, which may be long
+            out.mkdir(parents=True, exist_ok=True)
+    with progress_bars() as progress:
+        result = run(scenario, progress)
+    _summarise(result)
+    if out is None:
+        return
+    with _writing_to(out):
+        report.write_csv(result, out / "samples.csv")
+        if report.can_plot():
+            report.write_plots(result, out / "plots.png")
+            print(f"Wrote samples.csv and plots.png to {printable(str(out))}.")
+        else:
+            print(f"Wrote samples.csv to {printable(str(out))}. Plots need parcelmesh[plot].")
+
+
+@contextmanager
+def progress_bars() -> Generator[Progress]:
+    """One for each name that is reported, on standard error if that is a terminal."""
+    console = Console(stderr=True)
+    tasks: dict[str, TaskID] = {}
+    with Bars(console=console, transient=True, disable=not console.is_terminal) as bars:
+
+        def show(name: str, done: float) -> None:
+            if name not in tasks:
+                tasks[name] = bars.add_task(name, total=1)
+            bars.update(tasks[name], completed=done)
+
+        yield show
+
+
+def scenario_from(given: Mapping[str, Any]) -> Scenario:
+    """From the flags of `sim`, by name."""
+    if given["data"] is None:
+        width, height = _kilometres(given["extent"])
+        data = Generated(given["features"], 1000 * width, 1000 * height, given["terrain"])
+    else:
+        data = DataFile(given["data"], given["layer"], given["type_property"])
+    capacity = given["capacity"].strip()
+    in_features = capacity.isdecimal()
+    return Scenario(
+        data,
+        Workload(
+            pattern=given["workload"],
+            queries_per_second=given["rate"],
+            side_metres=given["window"],
+            spots=given["spots"],
+            deviation_metres=given["spread"],
+            metres_per_second=given["speed"],
+            groups=given["groups"],
+            nearest_share=given["nearest"],
+            updates_per_second=given["updates"],
+            trace=given["trace"],
+        ),
+        peers=given["peers"],
+        capacity=int(capacity) if in_features else parse_size(capacity),
+        capacity_unit="features" if in_features else "bytes",
+        capacity_factors=tuple(given["capacity_factor"] or (1.0,)),
+        late_peers=given["late_peers"],
+        joining_seconds=given["seconds"] / 2,
+        topology=given["topology"] or DEFAULT_TOPOLOGY,
+        balancing=Balancing(enabled=not given["no_balancing"]),
+        routing=given["routing"],
+        local_copies=not given["no_local_copies"],
+        baselines=() if given["no_baselines"] else BASELINES,
+        seconds=given["seconds"],
+        sample_seconds=given["seconds"] / 20,
+        seed=given["seed"],
+    )
+
+
+def _kilometres(extent: str) -> tuple[float, float]:
+    sides = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*x\s*(\d+(?:\.\d+)?)\s*", extent.lower())
+    if sides is None:
+        raise RequestError(f"{extent[:40]!r} is no extent; give kilometres, such as 32x35.")
+    return float(sides[1]), float(sides[2])
+
+
+def _summarise(result: Result) -> None:
+    half = result.scenario.seconds / 2
+    totals = {system: result.total(system, since=half) for system in result.series}
+    overlay, whole = totals[OVERLAY], result.total()
+    print(f"The last {overlay.seconds:g} virtual seconds, {overlay.queries:,} queries:")
+    rows: list[list[str]] = []
+    for system, total in totals.items():
+        rates = total.hit_rate, total.local_rate, total.peer_rate, total.backend_rate
+        requests = total.backend_requests / total.seconds
+        rows.append([system, *(f"{rate:.1%}" for rate in rates), f"{requests:.1f}"])
+    show_table(("", "Hits", "Own", "Peers", "Back-end", "Back-end requests/s"), rows)
+    print(
+        f"A peer serves {overlay.mean_load:.2f} requests a second, "
+        f"the busiest {overlay.busiest_load:.2f}; deviation measure {overlay.deviation:.2f}.\n"
+        f"{overlay.hops:.2f} hops to the first owner; {overlay.messages / overlay.seconds:,.0f} "
+        f"messages and {size_text(round(overlay.bytes / overlay.seconds))} a second.\n"
+        f"In the whole run, {whole.checked:,} answers were checked and found exact, "
+        f"and {whole.failed:,} queries failed."
+    )
+
+
+@contextmanager
+def _writing_to(folder: Path) -> Generator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RequestError(
+            f"Cannot write to {folder} ({error.strerror}); give another --out."
+        ) from error
