@@ -18,9 +18,9 @@ from .detours import Detours, Via
 from .identity import Identity, PeerId
 from .load import LoadMeter
 from .membership import protocol
-from .membership.messages import Ack, Heartbeat, Probe
-from .membership.roster import MAX_PEERS, Member
-from .topologies.interface import Chart
+from .membership.messages import Ack, Heartbeat, Probe, Rumour
+from .membership.roster import MAX_PEERS, Member, SeenCache
+from .topologies.interface import Chart, Placement, Topology
 from .topologies.registry import topology_named
 from .transport.interface import Address, Received, Transport
 from .wire import Message
@@ -51,17 +51,20 @@ class Node:
         has_backend: bool,
         rng: random.Random,
         density: Callable[[], float] = lambda: 0.0,
+        topology: Topology | None = None,
+        seen: SeenCache | None = None,
     ) -> None:
+        """Peers in one process may share a `seen`, and a `topology` that remembers its charts."""
         self.id = identity.id
         self.charter = charter
         self._transport = transport
         self._density = density
         self._load = LoadMeter(charter.balancing, rng)
         self._membership = protocol.Membership(
-            identity, transport.addresses, name=name, has_backend=has_backend, rng=rng
+            identity, transport.addresses, name=name, has_backend=has_backend, rng=rng, seen=seen
         )
         self._roster = self._membership.roster
-        topology = topology_named(charter.topology, charter.balancing.split)
+        topology = topology or topology_named(charter.topology, charter.balancing.split)
         self._placer = placement.Placer(
             self._membership, topology, charter.demand, charter.balancing, self._load, rng
         )
@@ -96,6 +99,20 @@ class Node:
         self._membership.found()
         self._placer.found()
         self._flush()
+
+    def take_seat(self, claim: Placement) -> Rumour:
+        """In place of `found` or `join`, where all ground has been dealt out beforehand."""
+        self._membership.found()
+        self._roster.publish(placement=claim)
+        return self._roster.own.rumour
+
+    def know_seated(self, rumours: Sequence[Rumour]) -> None:
+        """Learn what `take_seat` gave for every peer. As all do so, none of it is passed on."""
+        now = trio.current_time()
+        for rumour in rumours:
+            self._roster.learn(rumour, self.id, now)
+        self._roster.news.clear()
+        self._flush(redraw=True)
 
     async def join(self, contact: PeerId, address: Address) -> None:
         """Return once this peer has the roster and ground of its own."""

@@ -4,6 +4,7 @@ import contextlib
 import heapq
 import ipaddress
 import itertools
+import math
 import random
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -47,11 +48,14 @@ class VirtualNetwork:
         *,
         latency_s: float = 0.001,
         loss: float = 0.0,
+        grain_s: float = 0.0,
     ) -> None:
         self.latency_s = latency_s
         """The mean, one way. Each message takes from half to one and a half times as long."""
         self.loss = loss
         """The share of messages that vanish silently."""
+        self.grain_s = grain_s
+        """Arrivals wait for a multiple of this. Many at one moment cost trio far less."""
         self.messages_sent = 0
         self.bytes_sent = 0
         self._rng = rng
@@ -162,8 +166,11 @@ class VirtualNetwork:
         return self._side.get(one) != self._side.get(other) or (one, other) in self._cuts
 
     def _at(self, due: float, action: Callable[[], None]) -> None:
+        if self.grain_s:
+            due = math.ceil(due / self.grain_s) * self.grain_s
         heapq.heappush(self._agenda, (due, next(self._tie_breaks), action))
-        self._alarm.deadline = min(self._alarm.deadline, due)
+        if due < self._alarm.deadline:
+            self._alarm.deadline = due
 
     async def _run(self) -> None:
         # One task for all messages: a task for each would cost several times as much.

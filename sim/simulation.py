@@ -4,9 +4,11 @@ result = run(Scenario(peers=30, topology="delaunay", baselines=("pooled",)))
 result.total(since=30).hit_rate, result.total("pooled", since=30).hit_rate
 """
 
+import gc
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
@@ -27,6 +29,7 @@ from .scenario import Baseline, Scenario
 from .systems import Overlay, Standalone, System
 
 PRIOR_POINTS = 1_000
+ALLOCATIONS_PER_COLLECTION = 100_000
 _RUNNING_COUNTERS = (
     "backend_requests",
     "backend_features",
@@ -48,8 +51,20 @@ def run(scenario: Scenario, progress: Progress = lambda system, done: None) -> R
     for baseline in (None, *dict.fromkeys(scenario.baselines)):
         name = baseline or OVERLAY
         trial = _Trial(scenario, dataset, events, oracle, partial(progress, name))
-        series[name] = run_virtually(partial(trial.run, baseline), scenario.seed)
+        with _collecting_rarely():
+            series[name] = run_virtually(partial(trial.run, baseline), scenario.seed)
     return Result(scenario, series)
+
+
+@contextmanager
+def _collecting_rarely() -> Generator[None]:
+    """A thousand rosters hold a million entries, which the collector would scan over and over."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 class _Trial:

@@ -3,7 +3,7 @@
 import math
 import random
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import trio
 
@@ -14,16 +14,29 @@ from ..cache.sources.backend import Backend
 from ..cache.store import EVICT_DOWN_TO, Store
 from ..overlay.charter import Charter
 from ..overlay.identity import Identity
+from ..overlay.membership.roster import SeenCache
 from ..overlay.node import Node
 from ..overlay.queries.shared import SharedCache
+from ..overlay.topologies.registry import topology_named
+from ..overlay.transport.interface import Address
 from .network import VirtualNetwork
 from .origin import Origin
 from .results import Sample
 from .scenario import MAX_SECONDS, Baseline, Scenario
+from .seating import deal_ground, remembering_charts
 
 NOMINAL_FEATURE_BYTES = 1_000
 MAX_AGE_SECONDS = 10 * MAX_SECONDS  # Nothing expires.
-SETTLE_SECONDS = 1.0
+COHORTS = 16  # in which the first peers start, so that their hearts do not beat as one
+COHORT_SECONDS = 1 / COHORTS
+GRAIN_SECONDS = 0.002
+
+
+class Peer(NamedTuple):
+    node: Node
+    address: Address
+    store: Store
+    cache: SharedCache
 
 
 class System(Protocol):
@@ -65,7 +78,9 @@ class Overlay:
         self._origin = origin
         self._nursery = nursery
         self._rng = random.Random(f"overlay {scenario.seed}")
-        self._network = VirtualNetwork(nursery, random.Random(self._rng.random()))
+        self._network = VirtualNetwork(
+            nursery, random.Random(self._rng.random()), grain_s=GRAIN_SECONDS
+        )
         self._charter = Charter(
             "simulation",
             scenario.topology,
@@ -74,16 +89,35 @@ class Overlay:
             tuple(demand),
             balancing=scenario.balancing,
         )
+        self._topology = remembering_charts(
+            topology_named(scenario.topology, scenario.balancing.split)
+        )
+        self._seen = SeenCache()
         self._capacities = iter(scenario.capacities)
-        self._caches: list[SharedCache] = []
-        self._contact = None
+        self.peers: list[Peer] = []
+        """Those that have ground, in the order in which they came."""
 
     async def start(self, peers: int) -> None:
-        for _ in range(peers):
-            await self.add_peer()
-        await trio.sleep(SETTLE_SECONDS)
+        """Seat them all at once: the gossip about n joins would take n squared messages."""
+        seated = [self._new_peer() for _ in range(peers)]
+        capacities = {peer.node.id: peer.store.budget_bytes for peer in seated}
+        claims = deal_ground(self._topology, self._charter, capacities, self._rng)
+        rumours = [peer.node.take_seat(claims[peer.node.id]) for peer in seated]
+        for peer in seated:
+            peer.node.know_seated(rumours)
+        for cohort in range(COHORTS):
+            for peer in seated[cohort::COHORTS]:
+                self._nursery.start_soon(peer.node.run)
+            await trio.sleep(COHORT_SECONDS)
+        self.peers += seated
 
     async def add_peer(self) -> None:
+        peer, contact = self._new_peer(), self.peers[0]
+        await self._nursery.start(peer.node.run)
+        await peer.node.join(contact.node.id, contact.address)
+        self.peers.append(peer)
+
+    def _new_peer(self) -> Peer:
         scenario, rng = self._scenario, random.Random(self._rng.random())
         identity = Identity.from_seed(rng.randbytes(32))
         transport = self._network.attach(identity)
@@ -96,6 +130,8 @@ class Overlay:
             has_backend=True,
             rng=rng,
             density=store.density,
+            topology=self._topology,
+            seen=self._seen,
         )
         cache = SharedCache(
             node,
@@ -108,22 +144,16 @@ class Overlay:
             clock=trio.current_time,
             rng=rng,
         )
-        await self._nursery.start(node.run)
-        if self._contact:
-            await node.join(*self._contact)
-        else:
-            node.found()
-            self._contact = identity.id, transport.addresses[0]
-        self._caches.append(cache)
+        return Peer(node, transport.addresses[0], store, cache)
 
     def source_for(self, user: int) -> SharedCache:
-        return self._caches[user % len(self._caches)]
+        return self.peers[user % len(self.peers)].cache
 
     async def invalidate(self, user: int, layer: str, box: Box) -> None:
         await self.source_for(user).invalidator.invalidate(layer, (box,))
 
     def counters(self) -> Sample:
-        stats = [cache.stats() for cache in self._caches]
+        stats = [peer.cache.stats() for peer in self.peers]
         return Sample(
             0,
             0,

@@ -26,7 +26,7 @@ from .messages import (
     Welcome,
 )
 from .records import MAX_ADDRESSES, MAX_NAME_CHARACTERS, Record
-from .roster import Roster
+from .roster import Roster, SeenCache
 
 TICK_SECONDS = 0.25
 TICKS_PER_HEARTBEAT = 4
@@ -53,6 +53,7 @@ class Membership:
         name: str,
         has_backend: bool,
         rng: random.Random,
+        seen: SeenCache | None = None,
     ) -> None:
         record = Record(
             key=identity.public_key,
@@ -61,7 +62,7 @@ class Membership:
             addresses=tuple(addresses[:MAX_ADDRESSES]),
             has_backend=has_backend,
         )
-        self.roster = Roster(identity, record)
+        self.roster = Roster(identity, record, seen)
         self.phase: Phase = "outside"
         self.neighbours: Sequence[PeerId] = ()
         """In the chart; placement keeps this current."""

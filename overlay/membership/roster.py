@@ -67,8 +67,25 @@ class Entry:
         return Vitals(self.record.placement.indicator, self.record.gravity)
 
 
+class SeenCache:
+    """Most records arrive several times; this spares the signature checks."""
+
+    def __init__(self) -> None:
+        self._seen: dict[SignedRecord, tuple[PeerId, Record]] = {}
+
+    def open(self, signed: SignedRecord) -> tuple[PeerId, Record] | None:
+        if (opened := self._seen.get(signed)) is None:
+            record = verify(signed)
+            if record is None:
+                return None
+            if len(self._seen) >= MAX_SEEN_RECORDS:
+                del self._seen[next(iter(self._seen))]
+            opened = self._seen[signed] = peer_id_of(record.key), record
+        return opened
+
+
 class Roster:
-    def __init__(self, identity: Identity, record: Record) -> None:
+    def __init__(self, identity: Identity, record: Record, seen: SeenCache | None = None) -> None:
         self.id = identity.id
         self.living: dict[PeerId, Entry] = {}
         """Alive and suspect, this peer included."""
@@ -83,7 +100,7 @@ class Roster:
         self.deaths: list[PeerId] = []
         """The driver empties it."""
         self._identity = identity
-        self._seen: dict[SignedRecord, tuple[PeerId, Record]] = {}
+        self._seen = seen or SeenCache()
         self._rings: list[list[PeerId]] | None = None
         self.own = Entry(self.id, record, sign(record, identity), "alive", 0.0)
         self._put(self.own)
@@ -124,7 +141,7 @@ class Roster:
 
     def learn(self, rumour: Rumour, sender: PeerId, now: float) -> Stamp | None:
         """Take in a rumour if it is news. Returns its stamp, or `None` if it is not genuine."""
-        opened = self._open(rumour.record)
+        opened = self._seen.open(rumour.record)
         if opened is None:
             return None
         peer, record = opened
@@ -178,17 +195,6 @@ class Roster:
         )
         here = order.index(self.id)
         return order[here + 1 :] + order[:here]
-
-    def _open(self, signed: SignedRecord) -> tuple[PeerId, Record] | None:
-        """Most records arrive several times; the seen-cache spares the signature checks."""
-        if signed not in self._seen:
-            record = verify(signed)
-            if record is None:
-                return None
-            if len(self._seen) >= MAX_SEEN_RECORDS:
-                del self._seen[next(iter(self._seen))]
-            self._seen[signed] = peer_id_of(record.key), record
-        return self._seen[signed]
 
     def _restate(self, peer: PeerId, state: State, now: float) -> None:
         held = self.living[peer]
