@@ -251,8 +251,9 @@ class Placer:
             vitals = entry.vitals(now)
             indicator = load.indicator(now) if peer == self._id else vitals.indicator
             standings[peer] = Standing(indicator, vitals.gravity, entry.record.capacity)
-        chance = self._rng.random()
-        return View(self._settings, standings, load.demand(now), load.data, load.noise(now), chance)
+        chance, density = self._rng.random(), load.store.density() if load.store else 0.0
+        demand, noise = load.demand(now), load.noise(now)
+        return View(self._settings, standings, demand, load.data, noise, chance, density)
 
     def _move_to(self, placement: Placement, now: float) -> None:
         self._rested_at = max(self._rested_at, now) + self._move_interval
@@ -272,9 +273,7 @@ class Placer:
                 return False
             demand += self._own_part(self._prior)
         portion = self._needs.portion_for(joiner)
-        shares = self._topology.share(
-            self._placements, self._id, demand, *[portion][: portion != 0.5]
-        )
+        shares = self._topology.share(self._placements, self._id, demand, portion)
         if shares is None:
             return False
         # Until requests show otherwise, each side has its part; or the next would come here too.
