@@ -32,6 +32,10 @@ async def start(
     source: str | os.PathLike[str],
     *,
     topology: str | None = None,
+    indicator: str | None = None,
+    split: str | None = None,
+    balance: bool | None = None,
+    overload: str | float | None = None,
     overlay_name: str | None = None,
     types: str | Sequence[str] = (),
     subtypes: str | Sequence[str] = (),
@@ -47,6 +51,10 @@ async def start(
     """Found an overlay in front of a URL or a file, and serve until the block ends."""
     proposal = Proposal(
         topology=topology,
+        indicator=indicator,
+        split=split,
+        balance=balance,
+        overload=overload,
         name=overlay_name,
         layers=[f"{name}={selector}" for name, selector in (layers or {}).items()],
         rate=rate,

@@ -79,7 +79,10 @@ async def start_overlay(
                 known, invite = None, Invite.generate()
                 topology = topology_named(proposal.topology or DEFAULT_TOPOLOGY).name
                 charter = await founding.draw_charter(source, route.backend, topology)
-                charter = msgspec.structs.replace(charter, declared=declared, pace=pace)
+                balancing = proposal.balancing_from(charter.balancing)
+                charter = msgspec.structs.replace(
+                    charter, declared=declared, pace=pace, balancing=balancing
+                )
             max_age = settings.max_age_seconds
             charter = msgspec.structs.replace(
                 charter,

@@ -3,7 +3,10 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import get_args
 from urllib.parse import quote
+
+from msgspec.structs import replace
 
 from ..cache.errors import RequestError
 from ..cache.sources.files.options import FileOptions
@@ -12,6 +15,7 @@ from ..cache.sources.overpass import dialect as overpass
 from ..cache.sources.remote.credentials import split_credentials
 from ..cache.sources.remote.pacing import MAX_CONCURRENCY, MIN_RATE, Pace
 from ..cache.sources.remote.urls import pairs_of, parse_url, with_pairs
+from ..overlay.balancing import Balancing, Indicator, Split
 from ..overlay.topologies.registry import topology_named
 from .memory import Overlay
 from .settings import check_name, parse_rate
@@ -22,6 +26,10 @@ class Proposal:
     """What it leaves unsaid stays as it was, or takes its default in a new overlay."""
 
     topology: str | None = None
+    indicator: str | None = None
+    split: str | None = None
+    balance: bool | None = None
+    overload: str | float | None = None
     name: str | None = None
     layers: Sequence[str] = ()
     """For Overpass, each NAME=SELECTOR."""
@@ -37,6 +45,7 @@ class Proposal:
         if self.name is not None:
             check_name(self.name)
         self._pace_from(Pace())
+        self.balancing_from(Balancing())
         if is_url(source):
             if self.files != FileOptions():
                 raise RequestError("Flags for reading files do nothing for a URL; leave them out.")
@@ -60,7 +69,21 @@ class Proposal:
         return (
             topology_named(self.topology or charter.topology).name == charter.topology
             and self._pace_from(charter.pace) == charter.pace
+            and self.balancing_from(charter.balancing) == charter.balancing
             and self.files_after(earlier) == earlier.files
+        )
+
+    def balancing_from(self, usual: Balancing) -> Balancing:
+        overload = usual.overload if self.overload is None else parse_rate(str(self.overload))
+        if overload <= 0:
+            raise RequestError("--overload is out of range; give more than 0, such as 100/s.")
+        return replace(
+            usual,
+            enabled=usual.enabled if self.balance is None else self.balance,
+            indicator=_one_of(get_args(Indicator), "--indicator", self.indicator)
+            or usual.indicator,
+            split=_one_of(get_args(Split), "--split", self.split) or usual.split,
+            overload=overload,
         )
 
     def _pace_from(self, usual: Pace) -> Pace:
@@ -81,6 +104,12 @@ def is_same_source(remembered: str | None, source: str) -> bool:
         one, other = (split_credentials(parse_url(each))[0] for each in (remembered, source))
         return one == other
     return remembered == source
+
+
+def _one_of(choices: Sequence[str], flag: str, given: str | None) -> str | None:
+    if given is not None and given not in choices:
+        raise RequestError(f"There is no {flag} {given[:80]!r}; use one of: {', '.join(choices)}.")
+    return given
 
 
 def _with_layers(source: str, layers: Sequence[str]) -> str:

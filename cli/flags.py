@@ -12,6 +12,7 @@ from ..bootstrap.settings import Options, Settings
 from ..cache.sources.files.options import FileOptions
 
 _PEERS = "Reaching other peers"
+_BALANCING = "Following the load"
 _CACHE = "Cache"
 _SERVER = "Reaching the back-end"
 
@@ -39,6 +40,10 @@ def condition(metavar: str, description: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=description, rich_help_panel="Conditions")
 
 
+def balancing(metavar: str, description: str) -> Any:
+    return Option(metavar=metavar, help=description, rich_help_panel=_BALANCING)
+
+
 def server(metavar: str, description: str) -> Any:
     return Option(metavar=metavar, help=description, rich_help_panel=_SERVER)
 
@@ -55,6 +60,23 @@ def _reading(metavar: str, description: str, *names: str) -> Any:
 Topology = Annotated[
     str | None,
     Option(metavar="NAME", help="How peers divide the map: can (default), delaunay or springs."),
+]
+Indicator = Annotated[
+    str | None, balancing("NAME", "What draws joiners: load (the default), cache, misses or none.")
+]
+Split = Annotated[
+    str | None, balancing("NAME", "Where can cuts a zone: median (the default) or midpoint.")
+]
+Balance = Annotated[
+    bool | None,
+    Option(
+        "--balance/--no-balance",
+        help="Whether peers move after the load. Default: they do.",
+        rich_help_panel=_BALANCING,
+    ),
+]
+Overload = Annotated[
+    str | None, balancing("N/UNIT", "The load at which a peer calls for one more. Default: 100/s.")
 ]
 State = Annotated[
     Path | None,

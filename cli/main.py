@@ -44,6 +44,10 @@ def start(
         str, Argument(help="An OGC API - Features, WFS, ArcGIS or Overpass URL, or a file.")
     ],
     topology: flags.Topology = None,
+    indicator: flags.Indicator = None,
+    split: flags.Split = None,
+    balance: flags.Balance = None,
+    overload: flags.Overload = None,
     overlay_name: Annotated[
         str | None,
         Option(metavar="TEXT", help="What 'discover' shows. Default: the source's host or name."),
@@ -118,6 +122,10 @@ def start(
     declarations = Declarations(types or (), subtypes or (), time or (), strict or ())
     proposal = Proposal(
         topology=topology,
+        indicator=indicator,
+        split=split,
+        balance=balance,
+        overload=overload,
         name=overlay_name,
         layers=layer or (),
         rate=rate,
@@ -133,7 +141,11 @@ def join(
     context: typer.Context,
     invite: Annotated[
         list[str] | None,
-        Argument(metavar="[INVITE]", help="From any member. Without it, rejoin the last overlay."),
+        Argument(
+            metavar="[INVITE]",
+            envvar="PARCELMESH_INVITE",
+            help="From any member. Without it, rejoin the last overlay.",
+        ),
     ] = None,
     state: flags.State = None,
     name: flags.Name = None,
@@ -318,6 +330,38 @@ def status(
     from .status import show_status
 
     show_status(find_gateway(port), as_json=as_json)
+
+
+@app.command()
+def supervise(
+    least: Annotated[
+        int, Option("--min", metavar="N", min=0, max=999, help="The fewest peers to keep running.")
+    ],
+    most: Annotated[int, Option("--max", metavar="N", min=1, max=999, help="The most.")],
+    join_flags: Annotated[
+        list[str] | None, Argument(metavar="[-- FLAG...]", help="For each peer's 'join'.")
+    ] = None,
+    load: Annotated[
+        float, Option(metavar="N", help="Start a peer above this mean of requests a second.")
+    ] = 50.0,
+    cool_down: Annotated[
+        float, Option(metavar="SECONDS", help="The least time between two changes.")
+    ] = 60.0,
+    start_command: Annotated[
+        str | None,
+        Option(metavar="TEXT", help="Starts a peer, from $PARCELMESH_INVITE, _NAME and _PEER."),
+    ] = None,
+    stop_command: Annotated[
+        str | None, Option(metavar="TEXT", help="Ends the peer named $PARCELMESH_NAME.")
+    ] = None,
+    port: flags.AskedPort = None,
+) -> None:
+    """Start more peers while the overlay is busy, and retire them when it is not."""
+    from .scaling import Limits
+    from .supervise import run_supervise
+
+    limits = Limits(least, most, load, cool_down)
+    run_supervise(limits, port, join_flags or (), start_command, stop_command)
 
 
 @app.command()
