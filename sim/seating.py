@@ -1,9 +1,9 @@
-"""Short cuts that make a large overlay affordable, and leave it as it would have been."""
+"""Short cuts that make a large overlay affordable."""
 
 import copy
 import random
-from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 from shapely.geometry.base import BaseGeometry
@@ -13,8 +13,10 @@ from ..overlay.charter import Charter
 from ..overlay.identity import PeerId
 from ..overlay.needs import MIN_PORTION
 from ..overlay.topologies.interface import Chart, Placement, Topology
+from ..overlay.topologies.voronoi import VoronoiChart
 
 MAX_REMEMBERED_CHARTS = 32
+GROWTH_PER_SURVEY = 0.05  # From 20 peers on, several join before demand is counted again.
 
 
 def remembering_charts(topology: Topology) -> Topology:
@@ -37,34 +39,51 @@ def remembering_charts(topology: Topology) -> Topology:
 def deal_ground(
     topology: Topology, charter: Charter, capacities: Mapping[PeerId, int], rng: random.Random
 ) -> dict[PeerId, Placement]:
-    """The claims that these peers would get by joining an idle overlay, one after another."""
-    founder, *joiners = capacities
-    claims = {founder: topology.found(charter.demand)}
-    for joiner in joiners:
+    """The claims that these peers would get by joining an idle overlay, in this order.
+
+    One for whom nobody can divide gets none, and keeps asking once it runs.
+    """
+    joiners = deque(capacities)
+    claims = {joiners.popleft(): topology.found(charter.demand)}
+    while joiners:
         chart = topology.chart(claims)
-        demand = defaultdict[PeerId, list[Point]](list)
-        for point in charter.demand:
-            demand[chart.owner(point)].append(point)
-        hosts = {peer: len(demand[peer]) / capacities[peer] for peer in chart.peers}
-        claims[joiner] = Placement()  # If nobody can divide, it keeps asking once it runs.
-        while hosts:
-            by_chance = charter.balancing.indicator == "none"
-            host = rng.choice([*hosts]) if by_chance else _neediest(hosts, chart, capacities)
-            portion = capacities[joiner] / (capacities[joiner] + capacities[host])
+        demand = _demand_by_owner(chart, charter.demand)
+        hosts = list(chart.peers)
+        if charter.balancing.indicator == "none":
+            rng.shuffle(hosts)
+        else:
+            hosts = _neediest_first(chart, demand, capacities)
+        before = len(claims)
+        for host in hosts:
+            portion = capacities[joiners[0]] / (capacities[joiners[0]] + capacities[host])
             portion = min(max(portion, MIN_PORTION), 1 - MIN_PORTION)
-            others = {peer: claim for peer, claim in claims.items() if peer != joiner}
-            if shares := topology.share(others, host, demand[host], portion):
-                claims[host], claims[joiner] = shares
+            if shares := topology.share(claims, host, demand[host], portion):
+                claims[host], claims[joiners.popleft()] = shares
+            if not joiners or len(claims) > before * (1 + GROWTH_PER_SURVEY):
                 break
-            del hosts[host]
+        if len(claims) == before:
+            claims[joiners.popleft()] = Placement()
     return claims
 
 
-def _neediest(
-    expected: Mapping[PeerId, float], chart: Chart, capacities: Mapping[PeerId, int]
-) -> PeerId:
+def _demand_by_owner(chart: Chart, points: Sequence[Point]) -> dict[PeerId, list[Point]]:
+    if isinstance(chart, VoronoiChart):
+        return chart.sorted_out(points)
+    demand: dict[PeerId, list[Point]] = {peer: [] for peer in chart.peers}
+    for point in points:
+        demand[chart.owner(point)].append(point)
+    return demand
+
+
+def _neediest_first(
+    chart: Chart, demand: Mapping[PeerId, list[Point]], capacities: Mapping[PeerId, int]
+) -> list[PeerId]:
+    """By expected demand, and then by area, each for the size of the cache."""
+
+    def area(peer: PeerId) -> float:
+        return cast(BaseGeometry, chart.ground(peer)).area / capacities[peer]
+
+    expected = {peer: len(demand[peer]) / capacities[peer] for peer in chart.peers}
     most = max(expected.values())
-    return max(
-        (peer for peer in expected if expected[peer] == most),
-        key=lambda peer: cast(BaseGeometry, chart.ground(peer)).area / capacities[peer],
-    )
+    # Areas are costly, and seldom matter below the top.
+    return sorted(chart.peers, key=lambda p: (-expected[p], -area(p) if expected[p] == most else 0))
