@@ -6,9 +6,12 @@ from collections.abc import AsyncGenerator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Unpack
 
+import trio
+
 from ..cache.schema import EVERY_LAYER
 from . import wiring
 from .declarations import Declarations
+from .density import read_density
 from .peer import join_overlay, start_overlay
 from .proposal import Proposal
 from .settings import Options, file_options_from, listed, settings_from
@@ -36,6 +39,9 @@ async def start(
     split: str | None = None,
     balance: bool | None = None,
     overload: str | float | None = None,
+    density: str | Sequence[str] = (),
+    alpha: float | None = None,
+    beta: float | None = None,
     overlay_name: str | None = None,
     types: str | Sequence[str] = (),
     subtypes: str | Sequence[str] = (),
@@ -55,6 +61,9 @@ async def start(
         split=split,
         balance=balance,
         overload=overload,
+        density=await trio.to_thread.run_sync(read_density, listed(density)),
+        alpha=alpha,
+        beta=beta,
         name=overlay_name,
         layers=[f"{name}={selector}" for name, selector in (layers or {}).items()],
         rate=rate,

@@ -78,10 +78,12 @@ async def start_overlay(
             else:
                 known, invite = None, Invite.generate()
                 topology = topology_named(proposal.topology or DEFAULT_TOPOLOGY).name
+                proposal.check_flags_suit(topology)
                 charter = await founding.draw_charter(source, route.backend, topology)
                 balancing = proposal.balancing_from(charter.balancing)
+                demand = balancing.area or charter.demand
                 charter = msgspec.structs.replace(
-                    charter, declared=declared, pace=pace, balancing=balancing
+                    charter, demand=demand, declared=declared, pace=pace, balancing=balancing
                 )
             max_age = settings.max_age_seconds
             charter = msgspec.structs.replace(

@@ -17,6 +17,7 @@ from ..cache.sources.remote.pacing import MAX_CONCURRENCY, MIN_RATE, Pace
 from ..cache.sources.remote.urls import pairs_of, parse_url, with_pairs
 from ..overlay.balancing import Balancing, Indicator, Split
 from ..overlay.topologies.registry import topology_named
+from .density import Drawing, with_gravity
 from .memory import Overlay
 from .settings import check_name, parse_rate
 
@@ -30,6 +31,9 @@ class Proposal:
     split: str | None = None
     balance: bool | None = None
     overload: str | float | None = None
+    density: Drawing | None = None
+    alpha: float | None = None
+    beta: float | None = None
     name: str | None = None
     layers: Sequence[str] = ()
     """For Overpass, each NAME=SELECTOR."""
@@ -77,6 +81,9 @@ class Proposal:
         overload = usual.overload if self.overload is None else parse_rate(str(self.overload))
         if overload <= 0:
             raise RequestError("--overload is out of range; give more than 0, such as 100/s.")
+        usual = with_gravity(usual, self.alpha, self.beta)
+        if self.density is not None:
+            usual = replace(usual, density=self.density.weights, area=self.density.area)
         return replace(
             usual,
             enabled=usual.enabled if self.balance is None else self.balance,
@@ -85,6 +92,14 @@ class Proposal:
             split=_one_of(get_args(Split), "--split", self.split) or usual.split,
             overload=overload,
         )
+
+    def check_flags_suit(self, topology: str) -> None:
+        if self.density is not None and topology != "delaunay":
+            raise RequestError(f"--density does nothing for {topology}; add --topology delaunay.")
+        if (self.alpha, self.beta) != (None, None) and topology != "springs":
+            raise RequestError(
+                f"--alpha and --beta do nothing for {topology}; add --topology springs."
+            )
 
     def _pace_from(self, usual: Pace) -> Pace:
         rate = usual.rate if self.rate is None else parse_rate(str(self.rate))

@@ -78,6 +78,17 @@ Balance = Annotated[
 Overload = Annotated[
     str | None, balancing("N/UNIT", "The load at which a peer calls for one more. Default: 100/s.")
 ]
+Density = Annotated[
+    list[str] | None,
+    balancing(
+        "WHAT[=WEIGHT]",
+        "What draws delaunay's foci: load (the default), data or a polygon file. May be repeated.",
+    ),
+]
+Alpha = Annotated[
+    float | None, balancing("N", "For springs: 0 follows the load, 1 the data. Default: 0.5.")
+]
+Beta = Annotated[float | None, balancing("N", "How hard springs contract. Default: 4.")]
 State = Annotated[
     Path | None,
     Option(metavar="DIR", help="Where the peer keeps its key and invite. Default: a free folder."),

@@ -48,6 +48,9 @@ def start(
     split: flags.Split = None,
     balance: flags.Balance = None,
     overload: flags.Overload = None,
+    density: flags.Density = None,
+    alpha: flags.Alpha = None,
+    beta: flags.Beta = None,
     overlay_name: Annotated[
         str | None,
         Option(metavar="TEXT", help="What 'discover' shows. Default: the source's host or name."),
@@ -115,6 +118,7 @@ def start(
     """
     chosen, files = flags.settings_from(locals()), flags.file_options_from(locals())
     from ..bootstrap.declarations import Declarations
+    from ..bootstrap.density import read_density
     from ..bootstrap.peer import start_overlay
     from ..bootstrap.proposal import Proposal
     from .serving import serve
@@ -126,6 +130,9 @@ def start(
         split=split,
         balance=balance,
         overload=overload,
+        density=read_density(density or ()),
+        alpha=alpha,
+        beta=beta,
         name=overlay_name,
         layers=layer or (),
         rate=rate,
