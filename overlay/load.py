@@ -38,9 +38,8 @@ class Rate:
         self._at = self._last_event = -math.inf
 
     def note(self, now: float) -> None:
-        if self._at == -math.inf:
-            self.assume(0.0, now)
-        self._advance(now)
+        if self.value(now) == 0:
+            self.assume(0.0, now)  # The silence before says nothing about this load.
         self._quick += 1 / MEMORY_SECONDS
         self._count += 1
         self._last_event = now

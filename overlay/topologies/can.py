@@ -116,7 +116,9 @@ def _rejoin(placements: Mapping[PeerId, Placement], peer: PeerId, view: View) ->
     ]
     if not busy:
         return None
-    heirs = stretched_across(placements[peer].zones[0].box, homes_of(placements))
+    homes = homes_of(placements)
+    stretched = stretched_across(homes[peer], homes.values())
+    heirs = [other for other, home in homes.items() if home in stretched]
     if not heirs or any(len(placements[heir].zones) > 1 for heir in heirs):
         return None
     # Drawn by strain, so that most go to the busiest, but one that refuses holds nobody up.

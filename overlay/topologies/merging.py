@@ -5,7 +5,7 @@ one whole side of a spare zone, each stretches across it. If no spare zone has s
 whose own box has one moves into a spare zone, and so leaves a gap that can be closed.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from msgspec.structs import replace
 
@@ -29,19 +29,20 @@ def merge_step(placements: Mapping[PeerId, Placement], peer: PeerId) -> Placemen
     own, epoch = placements[peer], next_epoch(placements)
     is_stuck = True
     for spare, owner in spares:
-        stretched = stretched_across(spare, homes)
-        # The owner's own part joins its home when it settles.
-        is_stuck &= not stretched.keys() - {owner}
-        if peer in stretched and peer != owner:
+        # What lies across from the owner's own zones joins them when it settles.
+        theirs = {zone.box for zone in placements[owner].zones}
+        stretched = stretched_across(spare, {*homes.values(), *theirs})
+        is_stuck &= stretched.keys() <= theirs
+        if peer != owner and homes.get(peer) in stretched:
             others = (zone for zone in own.zones if zone.box != homes[peer])
-            return replace(own, zones=(Zone(stretched[peer], epoch), *others))
+            return replace(own, zones=(Zone(stretched[homes[peer]], epoch), *others))
     if not (spares and is_stuck):
         return None
     idlest_first = sorted(homes, key=lambda each: (placements[each].indicator, each))
     free = (
         each
         for each in idlest_first
-        if len(placements[each].zones) == 1 and stretched_across(homes[each], homes)
+        if len(placements[each].zones) == 1 and stretched_across(homes[each], homes.values())
     )
     return Placement((Zone(spares[0][0], epoch),)) if next(free, None) == peer else None
 
@@ -50,29 +51,29 @@ def homes_of(placements: Mapping[PeerId, Placement]) -> dict[PeerId, Box]:
     return {peer: _home(placement) for peer, placement in placements.items() if placement.zones}
 
 
-def stretched_across(box: Box, homes: Mapping[PeerId, Box]) -> dict[PeerId, Box]:
-    """What the homes along one side become if they cover the box; empty if no side will do."""
-    sides = (_stretched_from(side, box, homes) for side in range(4))
+def stretched_across(box: Box, others: Collection[Box]) -> dict[Box, Box]:
+    """What those along one side become if they cover the box; empty if no side will do."""
+    sides = (_stretched_from(side, box, others) for side in range(4))
     return min(filter(None, sides), key=len, default={})
 
 
-def _stretched_from(side: int, box: Box, homes: Mapping[PeerId, Box]) -> dict[PeerId, Box]:
+def _stretched_from(side: int, box: Box, others: Collection[Box]) -> dict[Box, Box]:
     """`side` indexes a `Box`."""
     facing, start = (side + 2) % 4, (side + 1) % 2
     end = start + 2
     lining = sorted(
-        (home[start], home[end], peer)
-        for peer, home in homes.items()
-        if home[facing] == box[side] and home[start] < box[end] and box[start] < home[end]
+        (other[start], other[end], other)
+        for other in others
+        if other[facing] == box[side] and other[start] < box[end] and box[start] < other[end]
     )
     starts, ends = [each[0] for each in lining], [each[1] for each in lining]
     if [*starts, box[end]] != [box[start], *ends]:
         return {}
-    stretched: dict[PeerId, Box] = {}
-    for low, high, peer in lining:
+    stretched: dict[Box, Box] = {}
+    for low, high, other in lining:
         strip = list(box)
         strip[start], strip[end] = low, high
-        stretched[peer] = bounding([homes[peer], Box(*strip)])
+        stretched[other] = bounding([other, Box(*strip)])
     return stretched
 
 

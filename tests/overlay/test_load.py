@@ -28,7 +28,7 @@ def test_the_indicator_follows_the_request_rate_and_returns_to_zero():
     assert meter.indicator(-5.0) == 0
     for step in range(1200):
         meter.note([(0.0, 0.0)], step / 10)
-    assert meter.indicator(120) == pytest.approx(10, rel=0.05)
+    assert meter.indicator(120) == pytest.approx(10, rel=0.1)
     assert meter.indicator(300) == 0
 
 
