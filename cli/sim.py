@@ -46,7 +46,7 @@ def sim(
     features: Annotated[int, _data("N", "How many to generate.")] = 20_000,
     extent: Annotated[str, _data("WxH", "Of generated data, in kilometres.")] = "10x10",
     terrain: Annotated[
-        Literal["uniform", "towns", "island"], _data(None, "Where generated features lie.")
+        Literal["uniform", "towns", "city", "island"], _data(None, "Where generated features lie.")
     ] = "uniform",
     workload: Annotated[
         Literal["uniform", "hot-spots", "moving-hot-spots", "streets", "waypoint"],

@@ -22,6 +22,7 @@ TOWNS = 12
 RURAL_SHARE = 0.3  # of features, outside towns
 SEA_SHARE = 0.03  # of an island's features
 _TOWN_DEVIATION = 0.03  # of the extent
+_CITY_DEVIATION = 0.12
 _ISLAND_CENTRE = 0.35, 0.5
 _ISLAND_RADIUS = 0.25
 _COAST_POINTS = 48
@@ -74,14 +75,17 @@ def _generate(data: Generated, rng: random.Random) -> Dataset:
     whole = shapely.box(*extent)
     land = _island(extent, rng) if data.terrain == "island" else whole
     towns = [_inside(land, rng) for _ in range(TOWNS)]
+    deviation = _TOWN_DEVIATION
+    if data.terrain == "city":
+        towns, deviation = [extent.centre], _CITY_DEVIATION
 
     def place() -> Point:
         if data.terrain == "island" and rng.random() < SEA_SHARE:
             return _inside(whole, rng)
         if data.terrain != "uniform" and rng.random() >= RURAL_SHARE:
             x, y = rng.choice(towns)
-            x = rng.gauss(x, _TOWN_DEVIATION * (extent.east - extent.west))
-            y = rng.gauss(y, _TOWN_DEVIATION * (extent.north - extent.south))
+            x = rng.gauss(x, deviation * (extent.east - extent.west))
+            y = rng.gauss(y, deviation * (extent.north - extent.south))
             if shapely.contains_xy(land, x, y):
                 return x, y
         return _inside(land, rng)

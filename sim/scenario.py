@@ -20,7 +20,7 @@ MAX_USERS = 100_000
 MAX_SPOTS = 1_000
 MAX_TYPES = 256
 
-Terrain = Literal["uniform", "towns", "island"]
+Terrain = Literal["uniform", "towns", "city", "island"]
 Pattern = Literal["uniform", "hot-spots", "moving-hot-spots", "streets", "waypoint"]
 Baseline = Literal["none", "isolated", "pooled"]
 BASELINES: tuple[Baseline, ...] = ("pooled", "isolated", "none")
@@ -34,8 +34,8 @@ class Generated:
     width_metres: float = 10_000.0
     height_metres: float = 10_000.0
     terrain: Terrain = "uniform"
-    """`towns` has most features in clusters. `island` has them on a fifth of the rectangle, left
-    of the middle, and a few at sea."""
+    """`towns` has most features in clusters, and `city` in a wide one at the middle. `island` has
+    them on a fifth of the rectangle, left of the middle, and a few at sea."""
     types: int = 8
 
     def __post_init__(self) -> None:

@@ -1,0 +1,1 @@
+"""The published experiments on caches like this one, set up for the simulator."""
