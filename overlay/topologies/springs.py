@@ -85,7 +85,7 @@ class Springs:
             return None  # Hold still until the replacement has arrived.
         demand = sample_on_ground(self.chart(placements), peer, view.demand)
         particles[peer] = replace(_measured(particles, peer, demand, view), seat=seat)
-        gravities = gravities_of(particles, view)
+        gravities = _gravities(particles, view)
         rests = lattice.relaxed(
             {seats[other]: gravities[other] for other in seats}, len(seats), _frame(particles)
         )
@@ -98,7 +98,7 @@ class Springs:
         return None if moved == own else moved
 
 
-def gravities_of(particles: Mapping[PeerId, Particle], view: View) -> dict[PeerId, float]:
+def _gravities(particles: Mapping[PeerId, Particle], view: View) -> dict[PeerId, float]:
     """1 + beta (alpha rho + (1 - alpha) omega), each per byte of cache and over its mean."""
     settings = view.settings
 
@@ -162,19 +162,21 @@ def _reach_of(demand: Sequence[Point]) -> Box:
 
 
 def _frame(particles: Mapping[PeerId, Particle]) -> Box:
-    """Where the anchors stand: round the bulk of all peers' demand."""
+    """Where the anchors stand: round the bulk of the demand.
+
+    Loads count squared, so that what is left of a hot spot that has gone holds no anchor back.
+    """
     reaches = np.array([particle.reach for particle in particles.values()])
     loads = np.array([particle.load for particle in particles.values()])
-    if not loads.any():
-        loads += 1
-    reaches, weights = reaches[loads > 0], np.tile(loads[loads > 0] / loads.max(), 2)
+    weights = (loads / loads.max()) ** 2 if loads.any() else loads + 1
 
-    def span(ends: Sequence[float]) -> tuple[float, float]:
-        order = np.argsort(ends, kind="stable")
-        below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-        low, high = np.interp([TAIL_SHARE, 1 - TAIL_SHARE], below, np.sort(ends)).tolist()
+    def span(axis: int) -> tuple[float, float]:
+        low, high = (
+            float(np.quantile(reaches[:, side], share, weights=weights, method="inverted_cdf"))
+            for side, share in ((axis, TAIL_SHARE), (axis + 2, 1 - TAIL_SHARE))
+        )
         margin = max(FRAME_MARGIN * (high - low), (MIN_FRAME_DEGREES - (high - low)) / 2)
         return low - margin, high + margin
 
-    (west, east), (south, north) = (span(reaches[:, a::2].T.ravel().tolist()) for a in (0, 1))
+    (west, east), (south, north) = span(0), span(1)
     return Box(west, south, east, north).within(WORLD)
