@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from . import flags
 
@@ -68,3 +68,19 @@ def sim(
         from .simulating import scenario_from, simulate
 
         simulate(scenario_from(given), out)
+
+
+@app.command()
+def experiment(
+    name: Annotated[
+        str,
+        Argument(help="hot-spots, splits, routing, moving-hot-spots, island, coopsc or secc."),
+    ],
+    small: Annotated[bool, Option("--small", help="A few peers, for a quick look.")] = False,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same run.")] = 0,
+    out: Annotated[Path | None, Option(metavar="FOLDER", help="For the CSV and plots.")] = None,
+) -> None:
+    """Repeat a published experiment, and show our figures beside the paper's."""
+    from .experimenting import conduct
+
+    conduct(name, small=small, seed=seed, out=out)

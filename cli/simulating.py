@@ -22,14 +22,14 @@ from .terminal import printable, show_table, size_text
 
 def simulate(scenario: Scenario, out: Path | None) -> None:
     if out is not None:
-        with _writing_to(out):  # before the run, which may be long
+        with writing_to(out):  # before the run, which may be long
             out.mkdir(parents=True, exist_ok=True)
     with progress_bars() as progress:
         result = run(scenario, progress)
     _summarise(result)
     if out is None:
         return
-    with _writing_to(out):
+    with writing_to(out):
         report.write_csv(result, out / "samples.csv")
         if report.can_plot():
             report.write_plots(result, out / "plots.png")
@@ -122,7 +122,7 @@ def _summarise(result: Result) -> None:
 
 
 @contextmanager
-def _writing_to(folder: Path) -> Generator[None]:
+def writing_to(folder: Path) -> Generator[None]:
     try:
         yield
     except OSError as error:

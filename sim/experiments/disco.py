@@ -27,7 +27,8 @@ def hot_spots(small: bool) -> Experiment:
 
 def splits(small: bool) -> Experiment:
     aware = _growing(small)
-    blind = Balancing(enabled=False, indicator="none", split="midpoint")
+    # Not the paper's midpoint: its map was Berlin, and halving the world leaves a city to one peer.
+    blind = Balancing(enabled=False, indicator="none")
     runs = {
         _RANDOM_SPLITS: replace(aware, balancing=blind),
         "CAN": aware,
