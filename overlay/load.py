@@ -18,6 +18,9 @@ CHANGE_ERRORS = 4.0
 """Standard errors between the two estimates that show a change."""
 SILENCE_SECONDS = 150.0
 """With no request for this long, the rate is zero."""
+MATERIAL_RATIO = 1.3
+MATERIAL_ERRORS = 3.0
+"""A published indicator is out of date once it is off by that ratio and so many errors."""
 MAX_SAMPLE_REQUESTS = 256
 MIN_SAMPLE_REQUESTS = 32
 """So many stay in the sample for up to `STEADY_MEMORY_SECONDS`."""
@@ -119,6 +122,13 @@ class LoadMeter:
     def noise(self, now: float) -> float:
         """The indicator's standard error."""
         return self._indicated.noise(now) if self._indicated else 0.0
+
+    def has_left(self, published: float, now: float) -> bool:
+        """Whether the indicator is no longer near this value."""
+        indicator = self.indicator(now)
+        low, high = sorted((indicator, published))
+        fell_idle = indicator == 0 < high
+        return fell_idle or high > low * MATERIAL_RATIO + MATERIAL_ERRORS * self.noise(now)
 
     def vitals(self, features_per_square_km: float, now: float) -> Vitals:
         alpha, beta = self._settings.alpha, self._settings.beta

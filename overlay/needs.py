@@ -1,14 +1,14 @@
 """Who needs relief most, and whether a move or one more peer would bring it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import fmean
 from typing import cast
 
 from shapely.geometry.base import BaseGeometry
 
 from ..cache.boxes import Point
-from .balancing import Balancing, Rejoin, strain
+from .balancing import Balancing, Rejoin, Standing, View, strain
 from .identity import PeerId
 from .load import LoadMeter
 from .membership.roster import Roster
@@ -36,6 +36,15 @@ class Needs:
         self._load = load
         self._settings = settings
         self._prior = prior
+
+    def view(self, peers: Iterable[PeerId], chance: float, now: float) -> View:
+        load = self._load
+        standings: dict[PeerId, Standing] = {}
+        for peer in peers:
+            vitals = self._roster.living[peer].vitals(now)
+            indicator = load.indicator(now) if peer == self._roster.id else vitals.indicator
+            standings[peer] = Standing(indicator, vitals.gravity, self._capacity(peer))
+        return View(self._settings, standings, load.demand(now), load.data, load.noise(now), chance)
 
     def neediest(self, peers: Sequence[PeerId], chart: Chart, now: float) -> PeerId:
         """By call for help, indicator, expected demand, then area; among equals, the first."""

@@ -15,13 +15,14 @@ from statistics import fmean
 from msgspec.structs import replace
 
 from ..cache.boxes import Point
-from .balancing import Balancing, Rejoin, Standing, View
+from .balancing import Balancing, Rejoin
 from .identity import PeerId
 from .load import LoadMeter
 from .membership.messages import Rumour
 from .membership.protocol import Membership
 from .membership.records import Measure, is_sound
 from .needs import Needs
+from .tempo import Tempo
 from .topologies.interface import Chart, Placement, Topology
 from .wire import Message
 
@@ -34,19 +35,6 @@ MIN_DEMAND_POINTS = 16
 """With fewer requests than this to go by, the prior helps to decide where to divide."""
 SETTLE_SECONDS = 0.5
 """Lets related changes all arrive before ground that seems unclaimed is claimed."""
-REFRESH_INTERVAL_SECONDS = 5.0
-REFRESHES_PER_SECOND = 4.0
-"""By the whole overlay together: each one costs every peer a new chart."""
-MATERIAL_RATIO = 1.3
-MATERIAL_ERRORS = 3.0
-"""An indicator is published again once it is off by that ratio and so many standard errors."""
-TURN_INTERVAL_SECONDS = 1.0
-TURNS_PER_SECOND = 100.0
-"""How often a peer considers a move, and at most how often all of them together do."""
-MOVE_INTERVAL_SECONDS = 2.0
-MOVES_PER_SECOND = 4.0
-"""The same for moves made, in the long run."""
-MAX_MOVES_IN_A_ROW = 3
 
 
 class JoinRequest(Message, tag="join-request"):
@@ -106,10 +94,9 @@ class Placer:
         self.chart: Chart = topology.chart(self._placements)
         self._charted_revision = 0
         self._settle_at = math.inf
-        self._refreshed_at = -math.inf
+        self._tempo = Tempo(rng)
         self._asked_at = -math.inf
         self._asks = 0
-        self._turn_at = self._rested_at = -math.inf
         self._rejoining: tuple[PeerId, Placement] | None = None
         """The host asked in this turn, and the claim to be traded."""
         self._offer: _Offer | None = None
@@ -130,7 +117,7 @@ class Placer:
         living = self._roster.living
         placements = {peer: living[peer].record.placement for peer in sorted(living)}
         if placements != self._placements:
-            self._placements = placements
+            self._placements, self._tempo.peers = placements, len(placements)
             self.chart = self._topology.chart(placements)
             self._membership.neighbours = self.chart.neighbours(self._id)
             self._settle_at = min(self._settle_at, now + SETTLE_SECONDS)
@@ -161,10 +148,10 @@ class Placer:
         if now >= self._settle_at:
             self._settle_at = math.inf
             self._settle()
-        elif self._settle_at == math.inf or now - self._refreshed_at > 2 * self._refresh_interval:
+        elif self._settle_at == math.inf or self._tempo.is_refresh_overdue(now):
             # Best done at rest, since a takeover that is under way goes by the indicators.
             self._refresh_indicator(now)
-        if now >= self._turn_at:
+        if self._tempo.take_turn(now):
             self._take_turn(now)
         self.seek(now)
 
@@ -193,14 +180,6 @@ class Placer:
     def _has_claim(self) -> bool:
         return _is_claim(self._claim)
 
-    @property
-    def _refresh_interval(self) -> float:
-        return max(REFRESH_INTERVAL_SECONDS, len(self._placements) / REFRESHES_PER_SECOND)
-
-    @property
-    def _move_interval(self) -> float:
-        return max(MOVE_INTERVAL_SECONDS, len(self._placements) / MOVES_PER_SECOND)
-
     def _climb(self, joiner: PeerId, request: JoinRequest, now: float) -> None:
         entry = self._roster.living.get(joiner)
         if entry is None or _is_claim(entry.record.placement):
@@ -224,39 +203,25 @@ class Placer:
         return self._needs.neediest(peers, self.chart, now)
 
     def _take_turn(self, now: float) -> None:
-        peers = len(self._placements)
-        # Uneven, lest neighbours always act on the same news at the same moment.
-        pause = max(TURN_INTERVAL_SECONDS, peers / TURNS_PER_SECOND) * self._rng.uniform(0.5, 1.5)
-        self._turn_at, self._rejoining = now + pause, None
+        self._rejoining = None
         wants_help = self._needs.wants_help(self._reachable(self.chart.neighbours(self._id)), now)
         if wants_help != self._roster.own.record.wants_help:
             self._roster.publish(wants_help=wants_help)
-        is_rested = self._rested_at - now <= (MAX_MOVES_IN_A_ROW - 1) * self._move_interval
-        if not (self._settings.enabled and self.has_ground and is_rested) or self._offer:
+        is_free = self._offer is None and self._placements[self._id] == self._claim
+        if not (
+            self._settings.enabled and self.has_ground and is_free and self._tempo.may_move(now)
+        ):
             return
-        if self._placements[self._id] != self._claim:
-            return
-        move = self._topology.rebalance(self._placements, self._id, self._view(now))
+        view = self._needs.view(self._placements, self._rng.random(), now)
+        move = self._topology.rebalance(self._placements, self._id, view)
         if isinstance(move, Rejoin):
             self._rejoining = move.host, self._claim
             self._send(move.host, RejoinRequest(move.above, move.cost))
         elif move is not None and move != self._claim and is_sound(move):
             self._move_to(move, now)
 
-    def _view(self, now: float) -> View:
-        load = self._load
-        standings: dict[PeerId, Standing] = {}
-        for peer in self._placements:
-            entry = self._roster.living[peer]
-            vitals = entry.vitals(now)
-            indicator = load.indicator(now) if peer == self._id else vitals.indicator
-            standings[peer] = Standing(indicator, vitals.gravity, entry.record.capacity)
-        chance, density = self._rng.random(), load.store.density() if load.store else 0.0
-        demand, noise = load.demand(now), load.noise(now)
-        return View(self._settings, standings, demand, load.data, noise, chance, density)
-
     def _move_to(self, placement: Placement, now: float) -> None:
-        self._rested_at = max(self._rested_at, now) + self._move_interval
+        self._tempo.note_move(now)
         self._publish(placement)
 
     def _on_rejoin_request(self, mover: PeerId, terms: Rejoin, now: float) -> None:
@@ -329,14 +294,11 @@ class Placer:
             self._publish(claim)
 
     def _refresh_indicator(self, now: float) -> None:
-        if not self._has_claim or self._offer or now - self._refreshed_at < self._refresh_interval:
+        if not self._has_claim or self._offer or not self._tempo.may_refresh(now):
             return
-        indicator = self._load.indicator(now)
-        low, high = sorted((indicator, self._claim.indicator))
-        fell_idle = indicator == 0 < high
-        if fell_idle or high > low * MATERIAL_RATIO + MATERIAL_ERRORS * self._load.noise(now):
-            self._refreshed_at = now
-            self._publish(replace(self._claim, indicator=indicator))
+        if self._load.has_left(self._claim.indicator, now):
+            self._tempo.note_refresh(now)
+            self._publish(replace(self._claim, indicator=self._load.indicator(now)))
 
     def _own_part(self, points: Sequence[Point]) -> list[Point]:
         return [point for point in points if self.chart.owner(point) == self._id]

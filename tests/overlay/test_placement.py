@@ -5,6 +5,7 @@ import pytest
 import shapely
 import trio
 
+from parcelmesh.overlay.balancing import Balancing
 from support.nodes import assert_one_overlay, connected_nodes
 
 both = pytest.mark.parametrize("topology", ["can", "delaunay"])
@@ -117,7 +118,8 @@ async def test_a_join_outlasts_the_crash_of_the_peer_it_asks(autojump_clock, top
 
 @both
 async def test_steady_load_lets_the_chart_come_to_rest(autojump_clock, topology):
-    async with connected_nodes(3, topology, demand=city(200)) as mesh:
+    still = Balancing(enabled=False)
+    async with connected_nodes(3, topology, demand=city(200), balancing=still) as mesh:
         node, witness = mesh.nodes[:2]
         ground = witness.chart.ground(node.id)
         times = []
