@@ -1,9 +1,11 @@
 """A peer's parcels of all layers, within a budget of bytes. No I/O."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -164,11 +166,9 @@ class Store:
         )
         if not held:
             return []
-        ends = np.cumsum([features for _, features in held])
-        chosen: list[int] = np.searchsorted(
-            ends, (np.arange(count) + 0.5) * ends[-1] / count
-        ).tolist()
-        return [cells.centre_of(held[index][0]) for index in chosen]
+        ends = list(accumulate(features for _, features in held))
+        marks = ((step + 0.5) * ends[-1] / count for step in range(count))
+        return [cells.centre_of(held[bisect_left(ends, mark)][0]) for mark in marks]
 
     def stats(self) -> StoreStats:
         shelves = self._shelves.values()

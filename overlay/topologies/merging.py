@@ -54,7 +54,7 @@ def homes_of(placements: Mapping[PeerId, Placement]) -> dict[PeerId, Box]:
 def stretched_across(box: Box, others: Collection[Box]) -> dict[Box, Box]:
     """What those along one side become if they cover the box; empty if no side will do."""
     sides = (_stretched_from(side, box, others) for side in range(4))
-    return min(filter(None, sides), key=len, default={})
+    return min(filter(None, sides), key=len, default=dict[Box, Box]())
 
 
 def _stretched_from(side: int, box: Box, others: Collection[Box]) -> dict[Box, Box]:
