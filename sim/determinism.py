@@ -8,6 +8,8 @@ from unittest.mock import patch
 import trio
 import trio.testing
 
+from ..bootstrap.failures import ungrouped
+
 T = TypeVar("T")
 
 
@@ -22,18 +24,11 @@ def run_virtually(main: Callable[[], Awaitable[T]], seed: int) -> T:
         patch("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True),
         patch("trio._core._run._r", random.Random(seed)),
         patch("trio.to_thread.run_sync", _in_place),
+        ungrouped(),
     ):
-        try:
-            return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
-        except BaseExceptionGroup as group:
-            raise _first_of(group) from None
+        return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
 
 
 async def _in_place(work: Callable[..., T], *arguments: object, **_: object) -> T:
     await trio.lowlevel.checkpoint()
     return work(*arguments)
-
-
-def _first_of(group: BaseExceptionGroup[BaseException]) -> BaseException:
-    first = group.exceptions[0]
-    return _first_of(first) if isinstance(first, BaseExceptionGroup) else first

@@ -36,7 +36,7 @@ class Origin(FileService):
         self._current = Features(given.rows.copy(), given.encoded.copy(), given.shapes)
         super().__init__({dataset.layer: self._current}, {dataset.layer: dataset.schema})
         self._dataset = dataset
-        self._boxes = shapely.STRtree(shapely.box(*given.envelopes.T))
+        self._boxes = shapely.STRtree(given.geometries())
         self.requests = 0
         self.features_sent = 0
         self.revision = 0

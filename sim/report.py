@@ -62,11 +62,14 @@ def write_plots(result: Result, path: Path) -> None:
         draw(backend, title, lambda s: s.backend_requests / s.seconds, system, label=system)
     origins.stackplot(
         times,
-        *zip(*((s.local_rate, s.peer_rate, s.backend_rate) for s in overlay), strict=True),
+        *zip(
+            *((100 * s.local_rate, 100 * s.peer_rate, 100 * s.backend_rate) for s in overlay),
+            strict=True,
+        ),
         labels=("own cache", "other peers", "back-end"),
         colors=(_OVERLAY_COLOUR, "#9ccbe8", "#dddddd"),
     )
-    origins.set_title("The overlay's answers by origin")
+    origins.set_title("The overlay's answers by origin, %")
     title = "A peer's requests a second"
     draw(load, title, lambda s: s.busiest_load, label="busiest")
     draw(load, title, lambda s: s.mean_load, label="mean", linestyle="--")
@@ -77,9 +80,16 @@ def write_plots(result: Result, path: Path) -> None:
     for axes in panels:
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
         axes.grid(alpha=0.3)
-    for axes, top in ((hits, 102), (origins, 1), (deviation, 1.02)):
+    for axes, top in ((hits, 102), (origins, 100), (deviation, 1.02)):
         axes.set_ylim(0, top)
     for axes in (hits, origins, backend, load):
-        axes.legend()
+        axes.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.02),
+            ncols=4,
+            frameon=False,
+            fontsize="small",
+            columnspacing=1,
+        )
     figure.supxlabel("Virtual seconds")
     figure.savefig(path)

@@ -28,10 +28,11 @@ def read_trace(path: Path) -> list[Recorded]:
     text = _text_of(path).lstrip()
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
+    decimal = "," if delimiter == ";" else "."
     users: dict[str, int] = {}
     rows: list[Recorded] = []
     try:
-        header = [name.strip().lower() for name in next(reader, [])]
+        header = [name.strip().lower() for name in next(reader, ())]
         if any(header.count(name) != 1 for name in COLUMNS):
             raise ValueError(f"the header must name each of {', '.join(COLUMNS)} once")
         for fields in reader:
@@ -41,7 +42,7 @@ def read_trace(path: Path) -> list[Recorded]:
                 raise ValueError(f"it has {len(fields)} fields, and the header {len(header)}")
             if len(rows) == MAX_EVENTS:
                 raise ValueError(f"a trace may have {MAX_EVENTS:,} queries")
-            rows.append(_recorded(dict(zip(header, fields, strict=True)), users))
+            rows.append(_recorded(dict(zip(header, fields, strict=True)), decimal, users))
     except (ValueError, csv.Error) as error:
         raise RequestError(
             f"Line {max(reader.line_num, 1)} of {path} will not do ({str(error)[:120]}); "
@@ -68,8 +69,8 @@ def _text_of(path: Path) -> str:
     return content.decode("utf-8-sig", "surrogateescape")
 
 
-def _recorded(fields: dict[str, str], users: dict[str, int]) -> Recorded:
-    seconds, *edges = (float(fields[name].replace(",", ".")) for name in COLUMNS)
+def _recorded(fields: dict[str, str], decimal: str, users: dict[str, int]) -> Recorded:
+    seconds, *edges = (float(fields[name].replace(decimal, ".")) for name in COLUMNS)
     box = Box(*edges)
     if not math.isfinite(seconds):
         raise ValueError("its time is no number of seconds")
