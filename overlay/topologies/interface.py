@@ -25,7 +25,7 @@ class Particle(msgspec.Struct, frozen=True, array_like=True):
 
     seat: Annotated[int, msgspec.Meta(ge=0)]
     reach: Box
-    """Holds the bulk of its demand."""
+    """Between the quartiles of its demand."""
     load: _Amount = 0.0
     density: _Amount = 0.0
 

@@ -35,17 +35,17 @@ def shape_for(count: int) -> tuple[int, int]:
     return (column, column + 1) if row < column else (row + 1, row + 1)
 
 
-def seating(claims: Mapping[PeerId, int | None]) -> dict[PeerId, int]:
+def seating(claims: Mapping[PeerId, int]) -> dict[PeerId, int]:
     """Seat the peers without a gap, whatever they claim.
 
     Of rivals, the lower id stays. The empty seats go to the last to join, and to those who lost.
     """
     holders: dict[int, PeerId] = {}
     for peer in sorted(claims):
-        if (seat := claims[peer]) is not None and seat < len(claims):
+        if (seat := claims[peer]) < len(claims):
             holders.setdefault(seat, peer)
     seats = {peer: seat for seat, peer in holders.items()}
-    standing = sorted(claims.keys() - seats.keys(), key=lambda peer: (-(claims[peer] or 0), peer))
+    standing = sorted(claims.keys() - seats.keys(), key=lambda peer: (-claims[peer], peer))
     empty = [seat for seat in range(len(claims)) if seat not in holders]
     return seats | dict(zip(standing, empty, strict=True))
 

@@ -18,7 +18,7 @@ SLACK = 0.5  # of the spread: a focus this near to its goal stays put
 SLACK_ERRORS = 2.5  # standard errors of the mean, on top of that
 MIN_STEP_DEGREES = 1e-4  # about 10 m
 STEP = 0.7  # of the way to the goal, since neighbours move too
-LEAN = 1.0  # spreads, at most
+LEAN = 1.25  # spreads, at most
 BUSY = 1.4  # times a fair share: worth relieving
 BUSY_AS_PUBLISHED = 1.2  # distant peers publish only large changes, so ask early
 HEIRS = 2  # neighbours that are taken to inherit the load of a peer that leaves
@@ -65,7 +65,8 @@ def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin |
         clouds.append(
             _Cloud(density.data, sample_on_ground(chart, peer, view.data()), sampled=True)
         )
-    return _step(focus, clouds, _lean(chart, peer, focus, pressures))
+    doubt = min(view.noise / loads[peer], 1) if loads[peer] else 0.0
+    return _step(focus, clouds, _lean(chart, peer, focus, pressures), doubt)
 
 
 def sample_on_ground(chart: VoronoiChart, peer: PeerId, points: Sequence[Point]) -> list[Point]:
@@ -83,15 +84,15 @@ def _shares(amounts: Mapping[PeerId, float], mean: float) -> dict[PeerId, float]
 def _host_for(
     peer: PeerId, burdens: Mapping[PeerId, float], pressures: Mapping[PeerId, float], chance: float
 ) -> PeerId | None:
-    """Only as many of the idlest set out as there is work for, each to a host drawn by excess."""
+    """About as many idle peers set out as there is work for, each to a host drawn by excess."""
     excess = {
         other: pressure - 1
         for other, pressure in pressures.items()
         if pressure > BUSY_AS_PUBLISHED and burdens[other] > GAIN * burdens[peer]
     }
-    idler = sum((burdens[other], other) < (burdens[peer], peer) for other in burdens)
-    left = chance * sum(excess.values())
-    if pressures[peer] < IDLE and idler < sum(excess.values()):
+    idle = sum(pressure < IDLE for pressure in pressures.values())
+    left = chance * max(sum(excess.values()), idle)
+    if pressures[peer] < IDLE:
         for host, share in excess.items():
             if (left := left - share) < 0:
                 return host
@@ -125,8 +126,11 @@ def _lean(
     return x / length, y / length
 
 
-def _step(focus: Point, clouds: Sequence[_Cloud], lean: Point) -> Point | None:
-    """MacQueen's running mean of the points nearest to a focus, taken for a batch at once."""
+def _step(focus: Point, clouds: Sequence[_Cloud], lean: Point, doubt: float) -> Point | None:
+    """MacQueen's running mean of the points nearest to a focus, taken for a batch at once.
+
+    `doubt` is the relative error of the load, of which the lean inherits about half.
+    """
     clouds = [c._replace(points=_without_strays(c.points)) for c in clouds if c.weight and c.points]
     if not clouds:
         return None
@@ -137,7 +141,7 @@ def _step(focus: Point, clouds: Sequence[_Cloud], lean: Point) -> Point | None:
     error = max(1 / math.sqrt(len(cloud.points)) if cloud.sampled else 0 for cloud in clouds)
     x, y = mean.tolist()
     goal = clamped((x + LEAN * spread * lean[0], y + LEAN * spread * lean[1]))
-    slack = max((SLACK + SLACK_ERRORS * error) * spread, MIN_STEP_DEGREES)
+    slack = max((SLACK + SLACK_ERRORS * math.hypot(error, doubt / 2)) * spread, MIN_STEP_DEGREES)
     distance = math.dist(focus, goal)
     if distance <= slack:
         return None

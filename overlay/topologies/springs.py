@@ -20,16 +20,18 @@ from .macqueen import sample_on_ground
 from .points import clamped, part_way
 from .voronoi import VoronoiChart
 
-TAIL_SHARE = 0.1  # of the demand, left out on each side so that stray queries stretch nothing
-FRAME_MARGIN = 0.15  # of the rest's length, added on each side
+FRAME_MARGIN = 0.7  # of the length of the demand's middle half, added on each side
+OUTER_MARGIN = 0.25  # of the same: how far the frame may pass the outermost demand
 MIN_FRAME_DEGREES = 0.004  # about 400 m
 SLACK = 0.25  # of the distance to the nearest seat: a focus this near to its rest stays put
 APPROACH = 0.99  # of the way to a seat, so that two peers that head for it do not coincide
 MATERIAL_RATIO = 1.6
 MATERIAL_SHARE = 0.3  # of the mean
 MATERIAL_ERRORS = 3.0  # standard errors
-MATERIAL_SHIFT = 0.5  # of a reach's size
+MATERIAL_SHIFT = 1.0  # of a reach's size
 MIN_REQUESTS_PER_SECOND = 0.05  # on average; below it the grid keeps its last shape
+
+_HEAPS = (-0.25, 0.25, 0.75, 1.25)  # in lengths of a reach, from its start
 
 
 class Springs:
@@ -133,6 +135,8 @@ def _measured(
     mean_load = fmean(standing.indicator for standing in view.standings.values())
     if mean_load < MIN_REQUESTS_PER_SECOND:
         return own
+    # The meter lags behind a move, so leave out what fell on ground that has been lost.
+    load *= len(demand) / max(len(view.demand), 1)
     reach = _reach_of(demand) if demand else own.reach
     mean_density = fmean(particle.density for particle in particles.values())
     if not (
@@ -157,26 +161,31 @@ def _has_shifted(old: Box, new: Box) -> bool:
 
 
 def _reach_of(demand: Sequence[Point]) -> Box:
-    low, high = np.quantile([clamped(p) for p in demand], [TAIL_SHARE, 1 - TAIL_SHARE], axis=0)
+    low, high = np.quantile([clamped(point) for point in demand], [0.25, 0.75], axis=0)
     return Box(*low.tolist(), *high.tolist())
 
 
 def _frame(particles: Mapping[PeerId, Particle]) -> Box:
-    """Where the anchors stand: round the bulk of the demand.
+    """Where the anchors stand: round the middle half of all demand, and as much again.
 
-    Loads count squared, so that what is left of a hot spot that has gone holds no anchor back.
+    Each peer's demand counts as four even heaps, two of them within its reach.
     """
     reaches = np.array([particle.reach for particle in particles.values()])
     loads = np.array([particle.load for particle in particles.values()])
-    weights = (loads / loads.max()) ** 2 if loads.any() else loads + 1
+    loads = loads if loads.any() else loads + 1
+    reaches, weights = reaches[loads > 0], np.repeat(loads[loads > 0] / loads.max(), len(_HEAPS))
 
     def span(axis: int) -> tuple[float, float]:
-        low, high = (
-            float(np.quantile(reaches[:, side], share, weights=weights, method="inverted_cdf"))
-            for side, share in ((axis, TAIL_SHARE), (axis + 2, 1 - TAIL_SHARE))
-        )
-        margin = max(FRAME_MARGIN * (high - low), (MIN_FRAME_DEGREES - (high - low)) / 2)
-        return low - margin, high + margin
+        starts, lengths = reaches[:, axis], reaches[:, axis + 2] - reaches[:, axis]
+        heaps = (starts[:, None] + np.outer(lengths, _HEAPS)).ravel()
+        order = np.argsort(heaps, kind="stable")
+        below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+        first, low, high, last = np.interp([0, 0.25, 0.75, 1], below, heaps[order]).tolist()
+        middle = high - low
+        start = max(low - FRAME_MARGIN * middle, first - OUTER_MARGIN * middle)
+        end = min(high + FRAME_MARGIN * middle, last + OUTER_MARGIN * middle)
+        short = max(MIN_FRAME_DEGREES - (end - start), 0)
+        return start - short / 2, end + short / 2
 
     (west, east), (south, north) = span(0), span(1)
-    return Box(west, south, east, north).within(WORLD)
+    return Box(*clamped((west, south)), *clamped((east, north)))
