@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple
 
 import trio
 
@@ -28,10 +28,7 @@ WITHDRAWAL_DELAY_SECONDS = 0.25  # so that the drops of several evictions share 
 MAX_WAITING_WITHDRAWALS = 65_536  # cells; an owner finds out about further ones by asking
 
 
-@dataclass(slots=True)
-class _Registration:
-    chart: Chart
-    """The latest under which the rest is known to hold."""
+class _Registration(NamedTuple):
     owner: PeerId
     registrars: list[PeerId]
 
@@ -46,11 +43,15 @@ class Registrar:
         self._succession = succession
         self._clock = clock
         self._registrations: dict[Place, _Registration] = {}
+        self._watched: dict[Chart, set[PeerId]] = {}
+        """The registrars, by the chart that made them so: the last review's, or a later one."""
         self._landless = set[PeerId]()
         self._forgotten_by = set[PeerId]()
         self._given_up: dict[PeerId, None] = {}
         self._review = trio.Event()
         self._drops, drops = trio.open_memory_channel[Place](MAX_WAITING_WITHDRAWALS)
+        for layer, parcels in store.parcels().items():
+            self._register(layer, parcels)
         store.watch(self._register)
         store.watch_drops(self._note_drop)
         node.on(Holding, self._note)
@@ -68,7 +69,7 @@ class Registrar:
         owner = cache(partial(owner_of, chart))
         notices = defaultdict[PeerId, list[Parcel]](list)
         for parcel in parcels:
-            fresh = _Registration(chart, owner(parcel.cell), registrars(chart, parcel.cell, owner))
+            fresh = self._registration(chart, owner, parcel.cell)
             self._registrations.setdefault((layer, parcel.cell), fresh)
             for peer in fresh.registrars:
                 notices[peer].append(parcel)
@@ -149,18 +150,27 @@ class Registrar:
 
     def _affected(self, chart: Chart, forgetful: Set[PeerId]) -> dict[str, list[Cell]]:
         """Most new charts differ only in indicators, or far from most of what is held here."""
-
-        @cache
-        def needs_telling(since: Chart, peer: PeerId) -> bool:
-            return peer in forgetful or since.ground(peer) != chart.ground(peer)
-
+        watched, self._watched = self._watched, {chart: set()}
+        stirred = set(forgetful)
+        for since, peers in watched.items():
+            stirred.update(peer for peer in peers if since.ground(peer) != chart.ground(peer))
         affected = defaultdict[str, list[Cell]](list)
+        if not stirred:
+            self._watched[chart].update(*watched.values())
+            return affected
         for (layer, cell), known in self._registrations.items():
-            if any(needs_telling(known.chart, peer) for peer in known.registrars):
-                affected[layer].append(cell)
+            if stirred.isdisjoint(known.registrars):
+                self._watched[chart].update(known.registrars)
             else:
-                known.chart = chart
+                affected[layer].append(cell)
         return affected
+
+    def _registration(
+        self, chart: Chart, owner: Callable[[Cell], PeerId], cell: Cell
+    ) -> _Registration:
+        peers = registrars(chart, cell, owner)
+        self._watched.setdefault(chart, set()).update(peers)
+        return _Registration(owner(cell), peers)
 
     def _register_again(
         self,
@@ -178,8 +188,7 @@ class Registrar:
             place = layer, cell
             if (before := self._registrations.get(place)) is None:
                 continue  # dropped meanwhile
-            after = _Registration(chart, owner(cell), registrars(chart, cell, owner))
-            self._registrations[place] = after
+            after = self._registrations[place] = self._registration(chart, owner, cell)
             heir = self._heir(place, before.owner, after.owner)
             for peer in after.registrars:
                 if peer == heir or peer not in before.registrars or peer in forgetful:

@@ -95,6 +95,7 @@ class SharedCache:
         """
         self._node = node
         self._store = store
+        node.gauge(store)
         self._local_copies = local_copies
         self._greedy = greedy
         self._clock = clock
@@ -222,6 +223,8 @@ class SharedCache:
         self._owned += 1
         self._node.note_demand([cells.centre_of(cell) for cell in ground if cells.has_ground(cell)])
         held, remainder = self._store.probe(replace(want, cells=tuple(ground)))
+        if remainder:
+            self._node.note_miss()
         return held + await self._from_helpers(as_one(want, remainder), set(avoid))
 
     async def _from_helpers(self, want: Want, avoid: set[PeerId]) -> list[Bundle]:

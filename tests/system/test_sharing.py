@@ -6,19 +6,11 @@ import signal
 import shapely
 
 from parcelmesh.cache.boxes import Box
-from support.system.peers import PARCELMESH, PeerProcess, wait_for_roster
+from support.system.peers import PARCELMESH, Account, PeerProcess, wait_for_roster
 from support.system.processes import wait_until
 from support.world import TOWN, MemoryService, feature, scatter
 
 COUNTRY = (0.1, 45.1, 22.4, 56.1)  # four cells, one of which holds the whole town
-
-
-class Account:
-    """A home folder of its own on a shared host."""
-
-    def __init__(self, host, name):
-        self.home = host.home / name
-        self.start, self.run, self.get = host.start, host.run, host.get
 
 
 def test_helpers_serve_fine_queries_and_send_a_large_feature_once(lan, tmp_path):

@@ -9,6 +9,14 @@ from .processes import wait_until
 PARCELMESH = Path(sys.executable).with_name("parcelmesh")
 
 
+class Account:
+    """A home folder of its own on a shared host."""
+
+    def __init__(self, host, name):
+        self.home = host.home / name
+        self.start, self.run, self.get = host.start, host.run, host.get
+
+
 class PeerProcess:
     """`parcelmesh start` or `parcelmesh join`, once it serves."""
 
