@@ -11,6 +11,7 @@ MOST_POINTS_BELOW_POOLED = 5
 
 _GIGLIO = Generated(36_777, 32_000, 35_000, "island")
 _AT_SEA = 0.8, 0.5
+_AS_PUBLISHED = "Delaunay, no local copies"
 
 
 def moving_hot_spots(small: bool) -> Experiment:
@@ -62,6 +63,7 @@ def island(small: bool) -> Experiment:
     runs = {
         name: replace(scenario, topology=name.lower()) for name in ("Delaunay", "CAN", "springs")
     }
+    runs[_AS_PUBLISHED] = replace(runs["Delaunay"], local_copies=False)
     return Experiment(runs, _island_hits)
 
 
@@ -81,8 +83,13 @@ def _moving_hits(results: Results) -> list[Figure]:
 
 
 def _island_hits(results: Results) -> list[Figure]:
-    paper = {"Delaunay": "50 to 60%", "CAN": "", "springs": "below Delaunay"}
+    paper = {"Delaunay": "50 to 60%", _AS_PUBLISHED: "50 to 60%", "springs": "below Delaunay"}
     return [
-        against_pooled(name, result, paper[name], MOST_POINTS_BELOW_POOLED)
+        against_pooled(
+            name,
+            result,
+            paper.get(name, ""),
+            None if name == _AS_PUBLISHED else MOST_POINTS_BELOW_POOLED,  # It is for the defaults.
+        )
         for name, result in results.items()
     ]
