@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 from typer import Argument, Option
 
+from ..cache.errors import RequestError
 from . import flags
 
 app = typer.Typer()
@@ -68,6 +69,12 @@ def sim(
         from .simulating import scenario_from, simulate
 
         simulate(scenario_from(given), out)
+        return
+    sources = (context.get_parameter_source(name) for name in context.params)
+    if any(source and source.name == "COMMANDLINE" for source in sources):
+        raise RequestError(
+            f"Flags before {context.invoked_subcommand!r} would be ignored; put its own after it."
+        )
 
 
 @app.command()

@@ -5,6 +5,7 @@ import random
 from dataclasses import dataclass
 
 import msgspec
+import numpy as np
 import shapely
 
 from ..cache.boxes import WORLD, Box, Point
@@ -21,6 +22,7 @@ from .workloads import moved
 TOWNS = 12
 RURAL_SHARE = 0.3  # of features, outside towns
 SEA_SHARE = 0.03  # of an island's features
+OUTLYING_SHARE = 0.01  # of a file's features on each side, lest one ferry route stretch its extent
 _TOWN_DEVIATION = 0.03  # of the extent
 _CITY_DEVIATION = 0.12
 _ISLAND_CENTRE = 0.35, 0.5
@@ -63,8 +65,9 @@ def _read(data: DataFile) -> Dataset:
     features = features.where(envelopes_meet(features.envelopes, [WORLD]))
     if not len(features):
         raise RequestError(f"No feature of {data.path} has a place; give a file with geometries.")
-    corners = features.envelopes
-    extent = Box(*corners[:, :2].min(0).tolist(), *corners[:, 2:].max(0).tolist())
+    low = np.quantile(features.envelopes[:, :2], OUTLYING_SHARE, axis=0, method="lower")
+    high = np.quantile(features.envelopes[:, 2:], 1 - OUTLYING_SHARE, axis=0, method="higher")
+    extent = Box(*low.tolist(), *high.tolist())
     extent = extent.padded(1e-6).within(WORLD)  # A single point has no area to ask about.
     return Dataset(name, features, schema, extent, shapely.box(*extent), data.type_property)
 

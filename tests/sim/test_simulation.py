@@ -176,6 +176,11 @@ def test_the_command_has_the_defaults_of_a_scenario(monkeypatch):
     assert given == [Scenario(baselines=BASELINES, sample_seconds=3)]
 
 
+def test_flags_that_a_command_under_it_would_ignore_are_refused():
+    with pytest.raises(RequestError, match="ignored"):
+        CliRunner().invoke(app, ["sim", "--seed", "1", "experiment", "x"], catch_exceptions=False)
+
+
 @pytest.mark.parametrize(
     "change",
     [{"peers": 1_001}, {"late_peers": 4}, {"seconds": float("nan")}, {"topology": "ring"}],
