@@ -29,7 +29,7 @@ _SMALL_POINTS = _POINTS[1], _POINTS[5]
 def coopsc(small: bool) -> Experiment:
     runs = {
         f"{megabytes} MB, deviation {deviation:,}, {updates} updates": _scenario(
-            megabytes, deviation, updates, queries=150 if small else 900
+            megabytes, deviation, updates, queries=120 if small else 900
         )
         for megabytes, deviation, updates in (_SMALL_POINTS if small else _POINTS)
     }

@@ -71,7 +71,7 @@ def _growing(small: bool) -> Scenario:
         BERLIN,
         Workload(
             "hot-spots",
-            queries_per_second=50,
+            queries_per_second=40,
             side_metres=500,
             spots=len(CENTRAL_SPOTS),
             centres=CENTRAL_SPOTS,
@@ -81,11 +81,11 @@ def _growing(small: bool) -> Scenario:
         peers=100,
         capacity=250,
         late_peers=99,
-        joining_seconds=45,
+        joining_seconds=30,
         local_copies=False,
-        seconds=90,
+        seconds=60,
     )
-    return shrunk(scenario, peers=10, queries=360) if small else scenario
+    return shrunk(scenario, peers=10, queries=300) if small else scenario
 
 
 def _peak_loads(results: Results) -> list[Figure]:

@@ -26,7 +26,7 @@ def secc(small: bool) -> Experiment:
         seconds=2_000 / SPEED_UP,
         sample_seconds=1,
     )
-    return Experiment({"CAN": shrunk(scenario, 10, queries=400) if small else scenario}, _origins)
+    return Experiment({"CAN": shrunk(scenario, 8, queries=320) if small else scenario}, _origins)
 
 
 def _origins(results: Results) -> list[Figure]:

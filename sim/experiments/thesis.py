@@ -30,13 +30,13 @@ def moving_hot_spots(small: bool) -> Experiment:
         capacity=250,
         topology="springs",
         baselines=("pooled",),
-        seconds=18,
+        seconds=12,
         sample_seconds=2,
     )
     delaunay = replace(springs, topology="delaunay", peers=100)
     if small:
-        delaunay = shrunk(delaunay, peers=9, queries=300)
-        springs = replace(delaunay, topology="springs", peers=16)
+        delaunay = shrunk(delaunay, peers=9, queries=180)
+        springs = replace(delaunay, topology="springs")
     return Experiment({"Delaunay": delaunay, "springs": springs}, _moving_hits)
 
 
@@ -55,11 +55,11 @@ def island(small: bool) -> Experiment:
         peers=100,
         capacity=300,
         baselines=("pooled",),
-        seconds=36,
+        seconds=27,
         sample_seconds=3,
     )
     if small:
-        scenario = shrunk(scenario, peers=9, queries=270)
+        scenario = shrunk(replace(scenario, seconds=9), peers=6, queries=150)
     runs = {
         name: replace(scenario, topology=name.lower()) for name in ("Delaunay", "CAN", "springs")
     }
