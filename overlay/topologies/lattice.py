@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from itertools import product
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,7 +87,7 @@ def _solved(blocks: NDArray[np.float64], sums: NDArray[np.float64]) -> NDArray[n
         if row:
             within[row] -= before[row] @ after[row - 1]
             sums[row] -= before[row] @ sums[row - 1]
-        inverse = np.linalg.inv(within[row])
+        inverse = cast(NDArray[np.float64], np.linalg.inv(within[row]))
         after[row], sums[row] = inverse @ after[row], inverse @ sums[row]
     for row in reversed(range(len(blocks) - 1)):
         sums[row] -= after[row] @ sums[row + 1]

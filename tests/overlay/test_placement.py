@@ -9,6 +9,7 @@ from parcelmesh.overlay.balancing import Balancing
 from support.nodes import assert_one_overlay, connected_nodes
 
 both = pytest.mark.parametrize("topology", ["can", "delaunay"])
+every = pytest.mark.parametrize("topology", ["can", "delaunay", "springs"])
 
 
 def city(count):
@@ -91,7 +92,7 @@ async def test_the_neighbour_with_the_lowest_indicator_takes_over_a_zone(autojum
         assert all(node.chart.ground(heir).covers(ground) for node in mesh.nodes)
 
 
-@both
+@every
 @pytest.mark.parametrize("loss", [0, 0.1])
 async def test_simultaneous_joins_all_get_ground(autojump_clock, topology, loss):
     async with connected_nodes(2, topology, demand=city(200)) as mesh:
@@ -104,7 +105,7 @@ async def test_simultaneous_joins_all_get_ground(autojump_clock, topology, loss)
         assert_one_overlay(mesh.nodes)
 
 
-@both
+@every
 async def test_a_join_outlasts_the_crash_of_the_peer_it_asks(autojump_clock, topology):
     async with connected_nodes(2, topology, demand=city(200)) as mesh:
         busiest = mesh.nodes[1]

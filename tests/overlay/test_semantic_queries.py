@@ -90,7 +90,7 @@ async def test_every_answer_equals_the_oracle(seed, monkeypatch, autojump_clock)
         assert any(store.stats().evicted_parcels for store in team.stores.values())
 
 
-@pytest.mark.parametrize("topology", ["can", "delaunay"])
+@pytest.mark.parametrize("topology", ["can", "delaunay", "springs"])
 @pytest.mark.parametrize("local_copies", [True, False])
 async def test_one_peer_amends_what_another_asked_for(topology, local_copies, autojump_clock):
     service = MemoryService(town(0, 600), schema=SELECTING)
