@@ -72,13 +72,14 @@ class Needs:
         return min(max(portion, MIN_PORTION), 1 - MIN_PORTION)
 
     def is_busy_enough(self, terms: Rejoin, now: float) -> bool:
-        return self._load.is_sustained(now) and self._least_indicator(now) > terms.above
+        least = self._load.indicator(now) - SURE_ERRORS * self._load.noise(now)
+        return self._load.is_sustained(now) and least > terms.above
 
     def is_worth(
         self, terms: Rejoin, mover: PeerId, parts: tuple[float, float], now: float
     ) -> bool:
         """`parts` are those of this peer's requests that would reach it, and the mover."""
-        indicator, capacity = self._least_indicator(now), self._capacity(self._roster.id)
+        indicator, capacity = self._load.indicator(now), self._capacity(self._roster.id)
         before = strain(indicator, capacity)
         kept, given = (indicator * part for part in parts)
         after = strain(kept, capacity) + strain(given, self._capacity(mover))
@@ -91,9 +92,6 @@ class Needs:
             return False
         around = [self._roster.living[peer].vitals(now).requests for peer in neighbours]
         return not self._settings.enabled or fmean([own, *around]) > BUSY_NEIGHBOURHOOD * overload
-
-    def _least_indicator(self, now: float) -> float:
-        return self._load.indicator(now) - SURE_ERRORS * self._load.noise(now)
 
     def _pressure(self, peer: PeerId, now: float) -> float:
         is_own, entry = peer == self._roster.id, self._roster.living[peer]

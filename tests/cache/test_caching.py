@@ -93,6 +93,16 @@ async def test_a_feature_is_stored_once_and_kept_until_its_last_parcel_goes(cach
     assert (bundle.origin, json.loads(bundle.features.encoded[0])) == (Origin.LOCAL, long)
 
 
+async def test_a_store_samples_its_cells_by_their_features(cached, autojump_clock):
+    sparse, dense = cells.centre_of(ROW[0]), cells.centre_of(ROW[2])
+    spots = [feature(str(n), shapely.Point(dense if n else sparse)) for n in range(4)]
+    store = Store(10**7)
+    assert store.spread(8) == []
+    for cell in (ROW[0], ROW[2]):
+        await cached(MemoryService(spots), store).read(Want(LAYER, (cell,)))
+    assert sorted(store.spread(8)) == sorted([sparse] * 2 + [dense] * 6)
+
+
 async def test_simultaneous_misses_share_a_fetch_that_outlives_its_first_caller(
     cached, autojump_clock
 ):
