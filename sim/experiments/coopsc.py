@@ -11,7 +11,7 @@ METRES_PER_VALUE = 0.001
 WINDOW_VALUES = 300_000
 VALUES_BETWEEN_CLIENTS = 300_000
 QUERIES_PER_SESSION = 50
-SECONDS = 15
+SECONDS = 6
 
 _POINTS = (
     # Megabytes a cache, the deviation in values, and updates a session.
@@ -29,7 +29,7 @@ _SMALL_POINTS = _POINTS[1], _POINTS[5]
 def coopsc(small: bool) -> Experiment:
     runs = {
         f"{megabytes} MB, deviation {deviation:,}, {updates} updates": _scenario(
-            megabytes, deviation, updates, queries=120 if small else 900
+            megabytes, deviation, updates, queries=120 if small else 300
         )
         for megabytes, deviation, updates in (_SMALL_POINTS if small else _POINTS)
     }
