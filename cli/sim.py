@@ -35,7 +35,7 @@ def sim(
     routing: Annotated[
         Literal["direct", "greedy"], Option(help="Greedy goes through neighbours alone.")
     ] = "direct",
-    no_balancing: Annotated[bool, Option("--no-balancing", help="Do not follow the load.")] = False,
+    no_balance: Annotated[bool, Option("--no-balance", help="Do not follow the load.")] = False,
     no_local_copies: flags.NoLocalCopies = False,
     no_baselines: Annotated[bool, Option("--no-baselines", help="Only the overlay.")] = False,
     seconds: Annotated[float, Option(metavar="N", help="Of virtual time.")] = 60.0,

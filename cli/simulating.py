@@ -83,7 +83,7 @@ def scenario_from(given: Mapping[str, Any]) -> Scenario:
         late_peers=given["late_peers"],
         joining_seconds=given["seconds"] / 2,
         topology=given["topology"] or DEFAULT_TOPOLOGY,
-        balancing=Balancing(enabled=not given["no_balancing"]),
+        balancing=Balancing(enabled=not given["no_balance"]),
         routing=given["routing"],
         local_copies=not given["no_local_copies"],
         baselines=() if given["no_baselines"] else BASELINES,
