@@ -1,14 +1,16 @@
 """A peer's parcels of all layers, within a budget of bytes. No I/O."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
 from . import cells
-from .boxes import Box
+from .boxes import Box, Point
 from .cells import Cell
 from .crowds import Crowded
 from .errors import RequestError
@@ -153,6 +155,20 @@ class Store:
             )
             self._density = self.stats().features / area if area else 0.0
         return self._density
+
+    def spread(self, count: int) -> list[Point]:
+        """Centres of cached cells, each as often as its part of the features deserves."""
+        held = sorted(
+            (held.parcel.cell, len(held.slots))
+            for shelf in self._shelves.values()
+            for held in shelf.index
+            if len(held.slots) and cells.has_ground(held.parcel.cell)
+        )
+        if not held:
+            return []
+        ends = list(accumulate(features for _, features in held))
+        marks = ((step + 0.5) * ends[-1] / count for step in range(count))
+        return [cells.centre_of(held[bisect_left(ends, mark)][0]) for mark in marks]
 
     def stats(self) -> StoreStats:
         shelves = self._shelves.values()

@@ -12,6 +12,7 @@ from ..bootstrap.settings import Options, Settings
 from ..cache.sources.files.options import FileOptions
 
 _PEERS = "Reaching other peers"
+_BALANCING = "Following the load"
 _CACHE = "Cache"
 _SERVER = "Reaching the back-end"
 
@@ -39,6 +40,10 @@ def condition(metavar: str, description: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=description, rich_help_panel="Conditions")
 
 
+def balancing(metavar: str, description: str) -> Any:
+    return Option(metavar=metavar, help=description, rich_help_panel=_BALANCING)
+
+
 def server(metavar: str, description: str) -> Any:
     return Option(metavar=metavar, help=description, rich_help_panel=_SERVER)
 
@@ -54,8 +59,36 @@ def _reading(metavar: str, description: str, *names: str) -> Any:
 
 Topology = Annotated[
     str | None,
-    Option(metavar="NAME", help="How peers divide the map: can (the default) or delaunay."),
+    Option(metavar="NAME", help="How peers divide the map: can (default), delaunay or springs."),
 ]
+Indicator = Annotated[
+    str | None, balancing("NAME", "What draws joiners: load (the default), cache, misses or none.")
+]
+Split = Annotated[
+    str | None, balancing("NAME", "Where can cuts a zone: median (the default) or midpoint.")
+]
+Balance = Annotated[
+    bool | None,
+    Option(
+        "--balance/--no-balance",
+        help="Whether peers move after the load. Default: they do.",
+        rich_help_panel=_BALANCING,
+    ),
+]
+Overload = Annotated[
+    str | None, balancing("N/UNIT", "The load at which a peer calls for one more. Default: 100/s.")
+]
+Density = Annotated[
+    list[str] | None,
+    balancing(
+        "WHAT[=WEIGHT]",
+        "What draws delaunay's foci: load (the default), data or a polygon file. May be repeated.",
+    ),
+]
+Alpha = Annotated[
+    float | None, balancing("N", "For springs: 0 follows the load, 1 the data. Default: 0.5.")
+]
+Beta = Annotated[float | None, balancing("N", "How hard springs contract. Default: 4.")]
 State = Annotated[
     Path | None,
     Option(metavar="DIR", help="Where the peer keeps its key and invite. Default: a free folder."),

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from ..bootstrap import settings
 from ..bootstrap.failures import ungrouped
 from ..cache.errors import ParcelmeshError
-from . import flags
+from . import flags, sim
 from .terminal import printable
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.add_typer(sim.app, name="sim")
 
 
 def main() -> None:
@@ -43,6 +44,13 @@ def start(
         str, Argument(help="An OGC API - Features, WFS, ArcGIS or Overpass URL, or a file.")
     ],
     topology: flags.Topology = None,
+    indicator: flags.Indicator = None,
+    split: flags.Split = None,
+    balance: flags.Balance = None,
+    overload: flags.Overload = None,
+    density: flags.Density = None,
+    alpha: flags.Alpha = None,
+    beta: flags.Beta = None,
     overlay_name: Annotated[
         str | None,
         Option(metavar="TEXT", help="What 'discover' shows. Default: the source's host or name."),
@@ -110,6 +118,7 @@ def start(
     """
     chosen, files = flags.settings_from(locals()), flags.file_options_from(locals())
     from ..bootstrap.declarations import Declarations
+    from ..bootstrap.density import read_density
     from ..bootstrap.peer import start_overlay
     from ..bootstrap.proposal import Proposal
     from .serving import serve
@@ -117,6 +126,13 @@ def start(
     declarations = Declarations(types or (), subtypes or (), time or (), strict or ())
     proposal = Proposal(
         topology=topology,
+        indicator=indicator,
+        split=split,
+        balance=balance,
+        overload=overload,
+        density=read_density(density or ()),
+        alpha=alpha,
+        beta=beta,
         name=overlay_name,
         layers=layer or (),
         rate=rate,
@@ -132,7 +148,11 @@ def join(
     context: typer.Context,
     invite: Annotated[
         list[str] | None,
-        Argument(metavar="[INVITE]", help="From any member. Without it, rejoin the last overlay."),
+        Argument(
+            metavar="[INVITE]",
+            envvar="PARCELMESH_INVITE",
+            help="From any member. Without it, rejoin the last overlay.",
+        ),
     ] = None,
     state: flags.State = None,
     name: flags.Name = None,
@@ -317,6 +337,38 @@ def status(
     from .status import show_status
 
     show_status(find_gateway(port), as_json=as_json)
+
+
+@app.command()
+def supervise(
+    least: Annotated[
+        int, Option("--min", metavar="N", min=0, max=999, help="The fewest peers to keep running.")
+    ],
+    most: Annotated[int, Option("--max", metavar="N", min=1, max=999, help="The most.")],
+    join_flags: Annotated[
+        list[str] | None, Argument(metavar="[-- FLAG...]", help="For each peer's 'join'.")
+    ] = None,
+    load: Annotated[
+        float, Option(metavar="N", help="Start a peer above this mean of requests a second.")
+    ] = 50.0,
+    cool_down: Annotated[
+        float, Option(metavar="SECONDS", help="The least time between two changes.")
+    ] = 60.0,
+    start_command: Annotated[
+        str | None,
+        Option(metavar="TEXT", help="Starts a peer, from $PARCELMESH_INVITE, _NAME and _PEER."),
+    ] = None,
+    stop_command: Annotated[
+        str | None, Option(metavar="TEXT", help="Ends the peer named $PARCELMESH_NAME.")
+    ] = None,
+    port: flags.AskedPort = None,
+) -> None:
+    """Start more peers while the overlay is busy, and retire them when it is not."""
+    from .scaling import Limits
+    from .supervise import run_supervise
+
+    limits = Limits(least, most, load, cool_down)
+    run_supervise(limits, port, join_flags or (), start_command, stop_command)
 
 
 @app.command()

@@ -1,26 +1,28 @@
 """Getting ground, sharing it with joiners, and keeping the chart in step with the roster.
 
 A join request climbs the split indicators to a peer that no neighbour outdoes. That peer offers
-half of its ground, and gives it up only once the joiner has published its claim: the overlap in
-between is harmless, whereas a gap would be taken over by a neighbour.
+part of its ground, and gives it up only once the joiner has published its claim: the overlap in
+between is harmless, whereas a gap would be taken over by a neighbour. A peer that rejoins
+asks its host directly and keeps its old ground until the offer comes, so a refusal costs nothing.
 """
 
 import math
 import random
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from statistics import fmean
 
 from msgspec.structs import replace
-from shapely.geometry.base import BaseGeometry
 
 from ..cache.boxes import Point
+from .balancing import Balancing, Rejoin
 from .identity import PeerId
 from .load import LoadMeter
 from .membership.messages import Rumour
 from .membership.protocol import Membership
-from .membership.records import is_sound
+from .membership.records import Measure, is_sound
+from .needs import Needs
+from .tempo import Tempo
 from .topologies.interface import Chart, Placement, Topology
 from .wire import Message
 
@@ -33,16 +35,16 @@ MIN_DEMAND_POINTS = 16
 """With fewer requests than this to go by, the prior helps to decide where to divide."""
 SETTLE_SECONDS = 0.5
 """Lets related changes all arrive before ground that seems unclaimed is claimed."""
-REFRESH_INTERVAL_SECONDS = 5.0
-REFRESHES_PER_SECOND = 4.0
-"""By the whole overlay together: each one costs every peer a new chart."""
-MATERIAL_RATIO = 1.5
-MATERIAL_REQUESTS_PER_SECOND = 0.2
 
 
 class JoinRequest(Message, tag="join-request"):
     joiner: Rumour
     visited: tuple[PeerId, ...] = ()
+
+
+class RejoinRequest(Message, tag="rejoin-request"):
+    above: Measure
+    cost: Measure
 
 
 class Grant(Message, tag="grant"):
@@ -54,7 +56,7 @@ class GrantReply(Message, tag="grant-reply"):
     taken: bool
 
 
-MESSAGES = (JoinRequest, Grant, GrantReply)
+MESSAGES = (JoinRequest, RejoinRequest, Grant, GrantReply)
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +64,8 @@ class _Offer:
     joiner: PeerId
     before: Placement
     after: Placement
+    kept_part: float
+    """Of the requests."""
     made_at: float
 
 
@@ -73,6 +77,7 @@ class Placer:
         membership: Membership,
         topology: Topology,
         prior: Sequence[Point],
+        settings: Balancing,
         load: LoadMeter,
         rng: random.Random,
     ) -> None:
@@ -82,14 +87,18 @@ class Placer:
         self._topology = topology
         self._prior = prior[:: len(prior) // MAX_PRIOR_POINTS + 1]
         self._load = load
+        self._settings = settings
+        self._needs = Needs(self._roster, load, settings, self._prior)
         self._rng = rng
         self._placements = {self._id: Placement()}
         self.chart: Chart = topology.chart(self._placements)
         self._charted_revision = 0
         self._settle_at = math.inf
-        self._refreshed_at = -math.inf
+        self._tempo = Tempo(rng)
         self._asked_at = -math.inf
         self._asks = 0
+        self._rejoining: tuple[PeerId, Placement] | None = None
+        """The host asked in this turn, and the claim to be traded."""
         self._offer: _Offer | None = None
         self._waiting: dict[PeerId, JoinRequest] = {}
 
@@ -108,7 +117,7 @@ class Placer:
         living = self._roster.living
         placements = {peer: living[peer].record.placement for peer in sorted(living)}
         if placements != self._placements:
-            self._placements = placements
+            self._placements, self._tempo.peers = placements, len(placements)
             self.chart = self._topology.chart(placements)
             self._membership.neighbours = self.chart.neighbours(self._id)
             self._settle_at = min(self._settle_at, now + SETTLE_SECONDS)
@@ -122,7 +131,10 @@ class Placer:
         self.redraw(now)
         if owners := self._reachable(self.chart.peers):
             # If the likeliest start led nowhere, another may do better.
-            start = self._rng.choice(owners) if self._asks else self._busiest(owners, now)
+            by_chance = self._asks or (
+                self._settings.indicator == "none" and not self._needs.calling(owners)
+            )
+            start = self._rng.choice(owners) if by_chance else self._neediest(owners, now)
             self._send(start, JoinRequest(self._roster.own.rumour))
             self._asked_at = now
             self._asks += 1
@@ -136,9 +148,11 @@ class Placer:
         if now >= self._settle_at:
             self._settle_at = math.inf
             self._settle()
-        elif self._settle_at == math.inf or now - self._refreshed_at > 2 * self._refresh_interval:
+        elif self._settle_at == math.inf or self._tempo.is_refresh_overdue(now):
             # Best done at rest, since a takeover that is under way goes by the indicators.
             self._refresh_indicator(now)
+        if self._tempo.take_turn(now):
+            self._take_turn(now)
         self.seek(now)
 
     def receive(self, sender: PeerId, message: Message, now: float) -> None:
@@ -149,6 +163,8 @@ class Placer:
                 stamp = self._roster.learn(message.joiner, sender, now)
                 if stamp is not None and stamp.peer != self._id:
                     self._climb(stamp.peer, message, now)
+            case RejoinRequest(above, cost):
+                self._on_rejoin_request(sender, Rejoin(self._id, above, cost), now)
             case Grant():
                 self._on_grant(sender, message.placement, now)
             case GrantReply():
@@ -163,10 +179,6 @@ class Placer:
     @property
     def _has_claim(self) -> bool:
         return _is_claim(self._claim)
-
-    @property
-    def _refresh_interval(self) -> float:
-        return max(REFRESH_INTERVAL_SECONDS, len(self._placements) / REFRESHES_PER_SECOND)
 
     def _climb(self, joiner: PeerId, request: JoinRequest, now: float) -> None:
         entry = self._roster.living.get(joiner)
@@ -183,46 +195,77 @@ class Placer:
             for peer in self._reachable(self.chart.neighbours(self._id))
             if peer not in visited and peer != joiner and len(visited) <= MAX_CLIMB_HOPS
         ]
-        is_top = self._busiest([self._id, *onward], now) == self._id
+        is_top = self._neediest([self._id, *onward], now) == self._id
         if not (is_top and self._make_offer(joiner, now)) and onward:
-            self._send(self._busiest(onward, now), JoinRequest(request.joiner, visited))
+            self._send(self._neediest(onward, now), JoinRequest(request.joiner, visited))
 
-    def _busiest(self, peers: Sequence[PeerId], now: float) -> PeerId:
-        """By indicator, then by expected demand, then by area; among equals, the first."""
-        indicators = [self._indicator_of(peer, now) for peer in peers]
-        highest = max(indicators)
-        tied = [peer for peer, value in zip(peers, indicators, strict=True) if value == highest]
-        if len(tied) == 1:
-            return tied[0]
-        expected = Counter(self.chart.owner(point) for point in self._prior)
-        most = max(expected[peer] for peer in tied)
-        tied = [peer for peer in tied if expected[peer] == most]
-        return max(tied, key=lambda peer: cast(BaseGeometry, self.chart.ground(peer)).area)
+    def _neediest(self, peers: Sequence[PeerId], now: float) -> PeerId:
+        return self._needs.neediest(peers, self.chart, now)
 
-    def _indicator_of(self, peer: PeerId, now: float) -> float:
-        if peer == self._id:
-            return self._load.indicator(now)
-        return self._roster.living[peer].vitals(now).indicator
+    def _take_turn(self, now: float) -> None:
+        self._rejoining = None
+        wants_help = self._needs.wants_help(self._reachable(self.chart.neighbours(self._id)), now)
+        if wants_help != self._roster.own.record.wants_help:
+            self._roster.publish(wants_help=wants_help)
+        is_free = self._offer is None and self._placements[self._id] == self._claim
+        if not (
+            self._settings.enabled and self.has_ground and is_free and self._tempo.may_move(now)
+        ):
+            return
+        view = self._needs.view(self._placements, self._rng.random(), now)
+        move = self._topology.rebalance(self._placements, self._id, view)
+        if isinstance(move, Rejoin):
+            self._rejoining = move.host, self._claim
+            self._send(move.host, RejoinRequest(move.above, move.cost))
+        elif move is not None and move != self._claim and is_sound(move):
+            self._move_to(move, now)
 
-    def _make_offer(self, joiner: PeerId, now: float) -> bool:
-        demand = self._own_part(list(self._load.sample))
+    def _move_to(self, placement: Placement, now: float) -> None:
+        self._tempo.note_move(now)
+        self._publish(placement)
+
+    def _on_rejoin_request(self, mover: PeerId, terms: Rejoin, now: float) -> None:
+        is_free = self._offer is None and self._rejoining is None and self._roster.is_alive(mover)
+        if is_free and self._needs.is_busy_enough(terms, now):
+            self.redraw(now)
+            self._make_offer(mover, now, terms)
+
+    def _make_offer(self, joiner: PeerId, now: float, terms: Rejoin | None = None) -> bool:
+        requests = [own for points in self._load.recent(now) if (own := self._own_part(points))]
+        demand = [point for points in requests for point in points]
         if len(demand) < MIN_DEMAND_POINTS:
+            if terms:
+                return False
             demand += self._own_part(self._prior)
-        shares = self._topology.share(self._placements, self._id, demand)
+        portion = self._needs.portion_for(joiner)
+        shares = self._topology.share(self._placements, self._id, demand, portion)
         if shares is None:
             return False
-        # Until requests show otherwise, each side has half; or the next joiner would come here too.
-        half = round(self._load.indicator(now) / 2, 2)
-        kept, given = (replace(share, indicator=half) for share in shares)
-        self._offer = _Offer(joiner, self._claim, kept, now)
+        # Until requests show otherwise, each side has its part; or the next would come here too.
+        parts = 1 - portion, portion
+        if terms:
+            after = self._topology.chart(
+                {**self._placements, self._id: shares[0], joiner: shares[1]}
+            )
+            reached = [set(map(after.owner, points)) for points in requests]
+            parts = fmean(self._id in r for r in reached), fmean(r != {self._id} for r in reached)
+            if not self._needs.is_worth(terms, joiner, parts, now):
+                return False
+        indicator = self._load.indicator(now)
+        kept, given = (
+            replace(share, indicator=round(indicator * part, 3))
+            for share, part in zip(shares, parts, strict=True)
+        )
+        self._offer = _Offer(joiner, self._claim, kept, parts[0], now)
         self._send(joiner, Grant(given))
         return True
 
     def _on_grant(self, sender: PeerId, placement: Placement, now: float) -> None:
-        taken = not self._has_claim and is_sound(placement)
+        is_trade = self._rejoining == (sender, self._claim) and self._offer is None
+        taken = (is_trade or not self._has_claim) and is_sound(placement)
         if taken:
-            self._load.assume(placement.indicator, now)
-            self._publish(placement)
+            self._load.start_afresh(placement.indicator, now)
+            self._move_to(placement, now)
         self._send(sender, GrantReply(self._roster.own.rumour, taken))
 
     def _on_grant_reply(self, sender: PeerId, reply: GrantReply, now: float) -> None:
@@ -231,7 +274,7 @@ class Placer:
         if offer is None or offer.joiner != sender:
             return
         if reply.taken:
-            self._load.assume(offer.after.indicator, now)
+            self._load.keep(offer.kept_part, now)
             if self._claim == offer.before:
                 self._publish(offer.after)
         self._close_offer(now)
@@ -251,14 +294,11 @@ class Placer:
             self._publish(claim)
 
     def _refresh_indicator(self, now: float) -> None:
-        if not self._has_claim or self._offer or now - self._refreshed_at < self._refresh_interval:
+        if not self._has_claim or self._offer or not self._tempo.may_refresh(now):
             return
-        indicator = self._load.indicator(now)
-        low, high = sorted((indicator, self._claim.indicator))
-        fell_idle = indicator == 0 < high
-        if fell_idle or high > low * MATERIAL_RATIO + MATERIAL_REQUESTS_PER_SECOND:
-            self._refreshed_at = now
-            self._publish(replace(self._claim, indicator=indicator))
+        if self._load.has_left(self._claim.indicator, now):
+            self._tempo.note_refresh(now)
+            self._publish(replace(self._claim, indicator=self._load.indicator(now)))
 
     def _own_part(self, points: Sequence[Point]) -> list[Point]:
         return [point for point in points if self.chart.owner(point) == self._id]

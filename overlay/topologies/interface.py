@@ -1,12 +1,13 @@
 """What every topology offers."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Annotated, Protocol
 
 import msgspec
 import shapely
 
 from ...cache.boxes import Box, Point
+from ..balancing import Rejoin, View
 from ..identity import PeerId
 
 
@@ -16,6 +17,19 @@ class Zone(msgspec.Struct, frozen=True, array_like=True):
     """Where two claims overlap, the later epoch holds."""
 
 
+_Amount = Annotated[float, msgspec.Meta(ge=0, le=1e30)]
+
+
+class Particle(msgspec.Struct, frozen=True, array_like=True):
+    """A peer's part in a grid of springs."""
+
+    seat: Annotated[int, msgspec.Meta(ge=0)]
+    reach: Box
+    """Between the quartiles of its demand."""
+    load: _Amount = 0.0
+    density: _Amount = 0.0
+
+
 class Placement(msgspec.Struct, frozen=True, omit_defaults=True):
     """A peer's claim to ground, published in its signed record."""
 
@@ -23,6 +37,7 @@ class Placement(msgspec.Struct, frozen=True, omit_defaults=True):
     focus: Point | None = None
     indicator: float = 0.0
     """The split indicator as last published. Heartbeats are fresher, but not everyone has them."""
+    particle: Particle | None = None
 
 
 class Chart(Protocol):
@@ -74,9 +89,13 @@ class Topology(Protocol):
         ...
 
     def share(
-        self, placements: Mapping[PeerId, Placement], peer: PeerId, demand: Sequence[Point]
+        self,
+        placements: Mapping[PeerId, Placement],
+        peer: PeerId,
+        demand: Sequence[Point],
+        portion: float = 0.5,
     ) -> tuple[Placement, Placement] | None:
-        """New claims for `peer` and for a joiner that takes about half of its demand.
+        """New claims for `peer` and for a joiner that takes about `portion` of its demand.
 
         `None` if the peer has no ground that can be divided.
         """
@@ -86,5 +105,14 @@ class Topology(Protocol):
         """The claim that `peer` should publish to make its ground its own, as after a takeover.
 
         `None` if it has no ground and must join again. Settling changes nobody's ground.
+        """
+        ...
+
+    def rebalance(
+        self, placements: Mapping[PeerId, Placement], peer: PeerId, view: View
+    ) -> Placement | Rejoin | None:
+        """A move that `peer`, which has ground, should make now; `None` to stay.
+
+        Every move costs every peer a new chart, so a steady load must lead to `None`.
         """
         ...
