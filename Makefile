@@ -11,7 +11,7 @@ test: .venv/installed-test
 
 # Needs root on Linux, ../shared/data and the packages that .ci/run installs.
 test-system: .venv/installed-dev .venv-servers/installed .koop/installed
-	$(BIN)/pytest -q -ra --durations=5 tests/system
+	$(BIN)/pytest -q -ra -n auto --maxprocesses 4 --dist loadfile --durations=10 tests/system
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

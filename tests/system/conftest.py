@@ -43,11 +43,13 @@ def tipg(lan, postgis):
 
 
 @pytest.fixture
-def report(request, capsys):
-    """Prints a test's measurements whether it passes or not."""
+def report(request):
+    """Notes a test's measurements, which are printed at the end whether it passes or not."""
+    return lambda *lines: request.node.user_properties.append(("measured", "\n  ".join(lines)))
 
-    def show(*lines):
-        with capsys.disabled():
-            print(f"\n{request.node.name}", *lines, sep="\n  ")
 
-    return show
+def pytest_terminal_summary(terminalreporter):
+    for outcome in ("passed", "failed"):
+        for result in terminalreporter.stats.get(outcome, ()):
+            for _, text in result.user_properties:
+                terminalreporter.write_line(f"{result.head_line}\n  {text}")
