@@ -140,8 +140,7 @@ class Cache:
     async def _run(self, fetch: _Fetch, want: Want, expected: list[_Expected]) -> None:
         try:
             fetch.outcome = await read_with_held_columns(self._upstream, self._store, want)
-            for bundle in fetch.outcome:
-                self._store.keep(want.layer, bundle, passing=want.passing)
+            self._store.keep_all(want, fetch.outcome)
         except Crowded as crowd:
             self._store.remember_crowd(want, crowd)
             fetch.outcome = crowd.again()

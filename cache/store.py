@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -113,6 +113,11 @@ class Store:
             self._evict(PASSING_SHARE * self.budget_bytes if passing else 0)
         for watcher in self._watchers:
             watcher(layer, [parcel for parcel in added if shelf.has(parcel)])
+
+    def keep_all(self, want: Want, bundles: Iterable[Bundle]) -> None:
+        """Add what came for a want."""
+        for bundle in bundles:
+            self.keep(want.layer, bundle, passing=want.passing)
 
     def invalidate(self, layer: str, box: Box, before: float) -> None:
         """Drop what was fetched up to that time and may have changed, and never take it back."""

@@ -4,6 +4,7 @@ import random
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import trio
 
@@ -11,6 +12,7 @@ from ...cache.cells import Cell
 from ...cache.clock import Clock
 from ...cache.errors import BackendError
 from ...cache.source import Bundle, Want
+from ...cache.tasks import gather
 from ..identity import PeerId
 from ..invalidation.log import Log, includes
 from ..node import Node
@@ -89,6 +91,12 @@ class Asker:
             bundles = [self._whole(bundle, named) for bundle in collected.bundles]
             return Collected(bundles, ledger.unanswered, ledger.unhelpful, collected.failure)
         return Collected(missing=list(want.cells), unhelpful=set(shares))
+
+    async def collect_each(
+        self, want: Want, role: Role, shares: Mapping[PeerId, Sequence[Cell]]
+    ) -> list[Collected]:
+        """Ask each peer for its share directly, all at once."""
+        return await gather([partial(self.collect, want, role, {p: shares[p]}) for p in shares])
 
     async def call(self, peer: PeerId, question: Callable[[int], Message]) -> Reply | None:
         """One peer's reply to a question made from an id; `None` if it falls silent."""

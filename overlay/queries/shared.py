@@ -1,50 +1,44 @@
-"""The read path: own cache, owners, helpers, back-end. The whole overlay as one source."""
+"""The read path: own cache, then owners. The whole overlay as one source.
+
+What an owner does, with helpers and the back-end, is in `owning.py`.
+"""
 
 import random
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 
 import msgspec
 import trio
 
-from ...cache import cells
 from ...cache.cells import Cell
 from ...cache.clock import Clock, elapsed_time
 from ...cache.crowds import Crowded
 from ...cache.freshness import Ageing
 from ...cache.layers import Layer
-from ...cache.parcel_index import as_one, remainder_after
+from ...cache.parcel_index import as_one
 from ...cache.schema import Schema
 from ...cache.source import USUAL_TERMS, Bundle, Freshness, Source, Want
 from ...cache.store import Store
-from ...cache.tasks import gather, gather_lists
+from ...cache.tasks import gather_lists
 from ..identity import PeerId
-from ..invalidation.log import Progress
 from ..invalidation.spreading import Invalidator
 from ..node import Node
-from .asking import Asker, Collected
+from .asking import Asker
 from .canvassing import Canvasser
-from .hot_cells import HotCells
 from .inheriting import Heir
 from .large import LargeFeatures
-from .messages import Answer, Ask, Role
+from .messages import Role
 from .neighbourhood import Neighbourhood
-from .packing import check_cells, pack, want_of
+from .owning import Owner
 from .registering import Registrar
 from .replying import Replier
-from .routing import Router, by_owner, hop_towards, owner_of
+from .routing import by_owner, hop_towards, owner_of
+from .serving import Server
 from .spares import Spares
 from .succession import Succession
 from .uplink import Uplink
 from .warming import Warming
-
-HELPER_ROUNDS = 2
-MAX_PEERS_CANVASSED = 32
-
-_Filter = Callable[[PeerId], bool]
-_Shares = Mapping[PeerId, list[Cell]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,46 +103,52 @@ class SharedCache:
         rng = rng or random.Random()
         self._large = LargeFeatures(store)
         self._asker = Asker(node, self.invalidator.log, self._large, clock, rng)
-        self._replier = Replier(node, nursery)
-        self._router = Router(node.id)
-        self._hot_cells = HotCells(node.id, self._indicators)
-        self._succession = Succession(node.id)
-        self._registrar = Registrar(node, store, self._succession, nursery, clock)
-        self._holdings = self._registrar.holdings
-        Heir(node, store, self._asker, self._succession, nursery, clock)
+        replier = Replier(node, nursery)
+        succession = Succession(node.id)
+        registrar = Registrar(node, store, succession, nursery, clock)
+        self._holdings = registrar.holdings
+        Heir(node, store, self._asker, succession, nursery, clock)
         self._neighbourhood = Neighbourhood(
             node, store, self._holdings, clock, rng, periodic=periodic_summaries
         )
-        self._helpers = helpers
         self._spares = Spares(
             node.id,
             self._holdings,
-            self._succession,
+            succession,
             lambda cell: owner_of(node.chart, cell),
             store.merge_seconds,
         )
         if collaborative_replacement:
             store.is_spare = self._spares.is_spare
-        self.uplink = Uplink(
-            node, store, backend, self._asker, self._replier, nursery, self._ageing
-        )
+        self.uplink = Uplink(node, store, backend, self._asker, replier, nursery, self._ageing)
         self._canvasser = Canvasser(node, store, self._asker, self.invalidator.log, clock)
-        self._reads = self._served = self._owned = self._stood_in = 0
-        self._recoveries = self._helpers_asked = 0
-        node.on(Ask, self._on_ask)
+        self._owner = Owner(
+            node, store, self._asker, registrar, succession, self.uplink, clock, helpers=helpers
+        )
+        self._server = Server(
+            node,
+            store,
+            self._owner,
+            self.uplink,
+            replier,
+            self.invalidator.log,
+            self.warming,
+            clock,
+        )
+        self._reads = self._recoveries = 0
 
     def stats(self) -> SharingStats:
         return SharingStats(
             reads=self._reads,
-            served_for_peers=self._served,
-            served_as_owner=self._owned,
-            stood_in=self._stood_in,
-            routed=self._router.routed,
-            route_hops=self._router.route_hops,
-            repeats_dropped=self._router.repeats_dropped,
+            served_for_peers=self._server.served,
+            served_as_owner=self._owner.served,
+            stood_in=self._owner.stood_in,
+            routed=self._server.router.routed,
+            route_hops=self._server.router.route_hops,
+            repeats_dropped=self._server.router.repeats_dropped,
             recoveries=self._recoveries,
             backend_fetches=self.uplink.fetches_started,
-            helpers_asked=self._helpers_asked,
+            helpers_asked=self._owner.helpers_asked,
             known_holdings=len(self._holdings),
             summary_bytes_sent=self._neighbourhood.bytes_sent,
             large_features_reused=self._large.saved.features,
@@ -194,7 +194,7 @@ class SharedCache:
         mine = shares.pop(self._node.id, [])
         try:
             return await gather_lists(
-                [partial(self._as_owner, want, mine), partial(self._from_others, want, shares)]
+                [partial(self._owner.read, want, mine), partial(self._from_others, want, shares)]
             )
         except Crowded as crowd:
             self._store.remember_crowd(want, crowd)
@@ -214,135 +214,10 @@ class SharedCache:
             shares = by_owner(self._node.chart, spread.missing)
             for peer in [peer for peer in shares if peer in {self._node.id, *avoid}]:
                 missing += shares.pop(peer)
-            for direct in await self._ask_each(asked, Role.OWN, shares):
+            for direct in await self._asker.collect_each(asked, Role.OWN, shares):
                 bundles += direct.bundles
                 missing += direct.missing
                 avoid |= direct.unhelpful
         if self._local_copies:
-            self._keep(want, bundles)
-        return bundles + await self._as_owner(want, missing, avoid)
-
-    async def _as_owner(
-        self, want: Want, ground: Sequence[Cell], avoid: Set[PeerId] = frozenset()
-    ) -> list[Bundle]:
-        """Helpers wait for nobody and a relay only for its back-end, so no cycle can form."""
-        if not ground:
-            return []
-        self._owned += 1
-        self._node.note_demand([cells.centre_of(cell) for cell in ground if cells.has_ground(cell)])
-        held, remainder = self._store.probe(replace(want, cells=tuple(ground)))
-        if remainder:
-            self._node.note_miss()
-        return held + await self._from_helpers(as_one(want, remainder), set(avoid))
-
-    async def _from_helpers(self, want: Want, avoid: set[PeerId]) -> list[Bundle]:
-        bundles: list[Bundle] = []
-        rounds = (
-            [*[self._known_holders] * HELPER_ROUNDS, self._other_owners] if self._helpers else []
-        )
-        if want.cached_only:  # The index is only a hint, and no back-end will make up for it.
-            rounds.append(self._everyone)
-        for choose in rounds:
-            if not want.cells:
-                return bundles
-            shares = choose(
-                want, lambda peer: peer not in avoid and self._registrar.is_present(peer)
-            )
-            if not shares:
-                continue
-            replies = await self._ask_each(replace(want, clip=False), Role.HELP, shares)
-            for peer, reply in zip(shares, replies, strict=True):
-                bundles += reply.bundles
-                avoid.update(reply.unhelpful)
-                self._keep(want, reply.bundles)
-                if reply.unhelpful:
-                    continue  # Silence says nothing about what it holds.
-                asked = replace(want, cells=tuple(shares[peer]))
-                for lacking in remainder_after(asked, reply.bundles):
-                    self._holdings.forget(peer, lacking)
-            want = as_one(want, remainder_after(want, bundles))
-        return bundles + await self.uplink.fill(want)
-
-    def _known_holders(self, want: Want, may_ask: _Filter) -> _Shares:
-        shares = self._holdings.helpers(want, may_ask)
-        self._helpers_asked += len(shares)
-        return shares
-
-    def _other_owners(self, want: Want, may_ask: _Filter) -> _Shares:
-        return self._succession.other_owners(self._node.chart, want.cells, may_ask, self._clock())
-
-    def _everyone(self, want: Want, may_ask: _Filter) -> _Shares:
-        others = (
-            peer for peer in self._node.chart.peers if peer != self._node.id and may_ask(peer)
-        )
-        return {peer: list(want.cells) for peer in islice(others, MAX_PEERS_CANVASSED)}
-
-    async def _stand_in(self, want: Want, owner: PeerId) -> list[Bundle]:
-        """Misses go to the owner, who passes no `OWN` on, so they share its fetch."""
-        self._owned += 1
-        self._stood_in += 1
-        self._node.note_demand([])  # The work is here, but the place is the owner's.
-        held, remainder = self._store.probe(want)
-        if not remainder:
-            return held
-        lacking = replace(as_one(want, remainder), clip=False)
-        reply = await self._asker.collect(lacking, Role.OWN, {owner: lacking.cells})
-        self._keep(want, reply.bundles)
-        rest = replace(lacking, cells=tuple(reply.missing))
-        return held + reply.bundles + await self._from_helpers(rest, reply.unhelpful)
-
-    def _indicators(self) -> dict[PeerId, float]:
-        near = {self._node.id, *self._node.chart.neighbours(self._node.id)}
-        members = self._node.members()
-        return {m.id: m.indicator for m in members if m.id in near and m.state == "alive"}
-
-    async def _ask_each(
-        self, want: Want, role: Role, shares: Mapping[PeerId, list[Cell]]
-    ) -> list[Collected]:
-        return await gather(
-            [partial(self._asker.collect, want, role, {peer: shares[peer]}) for peer in shares]
-        )
-
-    def _keep(self, want: Want, bundles: Sequence[Bundle]) -> None:
-        for bundle in bundles:
-            self._store.keep(want.layer, bundle, passing=want.passing)
-
-    def _on_ask(self, sender: PeerId, ask: Ask) -> None:
-        check_cells(ask.cells)
-        step = self._router.step(self._node.chart, sender, ask)
-        for peer, onward in step.forward:
-            self._node.send(peer, onward)
-        if not (ground := tuple(step.serve)):
-            return
-        now = self._clock()
-        if ask.role in (Role.ROUTE, Role.SPREAD) and not (ask.passing or ask.cached_only):
-            server = self._hot_cells.server_for(ask.layer, ground, ask.asker, now)
-            if server != self._node.id:
-                passed = msgspec.structs.replace(ask, role=Role.STAND_IN, cells=ground)
-                self._node.send(server, passed)
-                return
-        self._served += 1
-        work = partial(self._answer, sender, ask, ground, now, self.invalidator.log.progress)
-        self._replier.start(ask.asker, ask.id, ground, work)
-
-    async def _answer(
-        self,
-        sender: PeerId,
-        ask: Ask,
-        ground: tuple[Cell, ...],
-        asked_at: float,
-        progress: Progress,
-    ) -> Answer:
-        want = want_of(ask, ground, asked_at)
-        if want.cached_only:
-            await self.warming.wait()
-        if ask.role == Role.HELP:
-            bundles, _ = self._store.probe(want)
-        elif ask.role == Role.RELAY:
-            bundles = await self.uplink.fill_directly(want)
-        elif ask.role == Role.STAND_IN:
-            bundles = await self._stand_in(want, sender)
-        else:
-            bundles = await self._as_owner(want, ground)
-        packed = [pack(each, asked_at, ask.large) for each in bundles]
-        return Answer(ask.id, ground, packed, progress)
+            self._store.keep_all(want, bundles)
+        return bundles + await self._owner.read(want, missing, avoid)
