@@ -13,7 +13,7 @@ from . import cells
 from .cells import Cell
 from .counters import Counters, ground_counted, may_be_torn
 from .cursor import Cursor
-from .errors import BackendError, ChangedError, UnavailableError
+from .errors import BackendError, ChangedError, EditedError, UnavailableError
 from .query import Page
 from .versions import Versions
 
@@ -41,6 +41,9 @@ class Audit:
         for _ in range(MAX_ATTEMPTS):
             try:
                 page = await self._with_state(await read())
+            except EditedError:
+                # The fetch may have been shared, and the writes on another query's ground.
+                await self._stood_still()
             except BackendError as error:
                 if not may_be_torn(error) or await self._stood_still():
                     raise

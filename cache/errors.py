@@ -39,6 +39,12 @@ class UnavailableError(BackendError):
     status = 503
 
 
+class EditedError(BackendError):
+    """A strict fetch kept being overtaken by writes. A query tries again, and ends in a 503."""
+
+    status = 425  # only so that it is recognised after crossing the wire
+
+
 class DeniedError(BackendError):
     """The address is closed to this peer, or leads to another host."""
 
@@ -51,7 +57,14 @@ class BackendTimeoutError(BackendError):
 
 def error_for_status(status: int, message: str) -> ParcelmeshError:
     """Rebuild an error that crossed the wire or HTTP."""
-    for kind in (RequestError, NotFoundError, BackendError, UnavailableError, BackendTimeoutError):
+    for kind in (
+        RequestError,
+        NotFoundError,
+        BackendError,
+        EditedError,
+        UnavailableError,
+        BackendTimeoutError,
+    ):
         if kind.status == status:
             return kind(message)
     return ParcelmeshError(message)

@@ -7,7 +7,7 @@ from . import cells
 from .boxes import Region
 from .cells import Cell
 from .counters import Counters, counters_of
-from .errors import BackendError, RequestError
+from .errors import EditedError, RequestError
 from .layers import Layer, layer_named
 from .schema import EVERY_LAYER, Declared, Schema
 from .source import PARCEL_MARGIN_DEGREES, USUAL_TERMS, Bundle, Freshness, Source, Want
@@ -86,7 +86,7 @@ class Steady:
             if after.current <= want.version:
                 return bundles
             want = replace(want, versions=after)
-        raise BackendError(
+        raise EditedError(
             f"This ground was edited during each of {MAX_FETCH_TRIES} fetches; "
             "try again, or ask for a smaller box."
         )
