@@ -1,0 +1,156 @@
+"""The grid of springs."""
+
+import math
+import random
+from collections import Counter
+from itertools import product
+
+import pytest
+import trio
+from msgspec.structs import replace
+
+from parcelmesh.cache.boxes import Box
+from parcelmesh.overlay.balancing import Balancing, Rejoin, Standing, View
+from parcelmesh.overlay.membership.records import is_sound
+from parcelmesh.overlay.topologies import lattice
+from parcelmesh.overlay.topologies.interface import Particle, Placement
+from parcelmesh.overlay.topologies.springs import Springs
+from support.nodes import assert_one_overlay, connected_nodes
+
+SPRINGS = Springs()
+WEST, EAST = (-8.66, 41.13), (-8.56, 41.17)
+
+
+def around(spot, count, rng, spread=0.004):
+    return [(rng.gauss(spot[0], spread), rng.gauss(spot[1], spread)) for _ in range(count)]
+
+
+CITY = around((-8.61, 41.15), 100, random.Random(0), 0.04)
+
+
+def joined(topology, count):
+    placements = {"00": topology.found(CITY)}
+    for joiner in range(1, count):
+        [(host, _)] = Counter(map(topology.chart(placements).owner, CITY)).most_common(1)
+        placements[host], placements[f"{joiner:02}"] = topology.share(placements, host, CITY)
+    return placements
+
+
+def play_round(topology, placements, rng, demand=(), settings=None, sizes=None, data=tuple):
+    """Each peer in turn considers a move, under ten seconds of demand. Returns who moved."""
+    moved, owned = [], None
+    for peer in list(placements):
+        owned = owned or topology.chart(placements).sorted_out(demand)
+        loads = {other: len(points) / 10 for other, points in owned.items()}
+        standings = {p: Standing(loads[p], capacity=(sizes or {}).get(p, 1)) for p in placements}
+        noise = math.sqrt(len(owned[peer]) + 1) / 10
+        view = View(settings or Balancing(), standings, owned[peer], data, noise, rng.random())
+        move = topology.rebalance(placements, peer, view)
+        if isinstance(move, Rejoin):
+            if loads[move.host] - 2.5 * math.sqrt(loads[move.host] / 10) <= move.above:
+                continue
+            placements[move.host], move = topology.share(placements, move.host, owned[move.host])
+        if move is not None:
+            placements[peer], owned = move, None
+            moved.append(peer)
+    return moved
+
+
+def rest(topology, placements, *arguments, **more):
+    rng, quiet = random.Random(0), 0
+    for _ in range(60):
+        quiet = 0 if play_round(topology, placements, rng, *arguments, **more) else quiet + 1
+        if quiet == 3:
+            return topology.chart(placements)
+    pytest.fail("The foci never came to rest.")
+
+
+def busiest_share(chart, points):
+    return max(Counter(map(chart.owner, points)).values()) / len(points)
+
+
+def test_seats_fill_a_column_and_then_a_row():
+    places = [lattice.place_of(seat) for seat in range(7)]
+    assert places == [(0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (1, 2), (2, 0)]
+
+
+@pytest.mark.parametrize("count", [1, 2, 6, 9, 20])
+def test_the_forces_on_a_relaxed_seat_cancel(count):
+    rng, (rows, columns) = random.Random(count), lattice.shape_for(count)
+    gravities = {seat: rng.uniform(1, 50) for seat in range(count)}
+    rests = lattice.relaxed(gravities, count, Box(-1, -1, columns, rows))
+    ends = {lattice.place_of(seat): (rests[seat], gravities[seat]) for seat in gravities}
+    for (row, column), (at, gravity) in ends.items():
+        near = product(range(row - 1, row + 2), range(column - 1, column + 2))
+        springs = [ends.get((y, x), ((x, y), 1)) for y, x in near]
+        for axis in (0, 1):
+            force = sum((end[axis] - at[axis]) * (gravity + other) for end, other in springs)
+            assert force == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "beta", "drawn"), [(0, 4, "load"), (1, 4, "density"), (0.5, 0, None)]
+)
+@pytest.mark.parametrize("measure", ["load", "density"])
+def test_alpha_and_beta_say_what_contracts_the_springs(alpha, beta, drawn, measure):
+    settings, gaps = Balancing(alpha=alpha, beta=beta), []
+    for value in (1.0, 100.0):
+        placements = joined(SPRINGS, 9)
+        for peer, own in placements.items():
+            measures = {"load": 1.0, "density": 1.0} | ({measure: value} if peer == "03" else {})
+            particle = replace(own.particle, **measures)
+            placements[peer] = replace(own, focus=(float(peer), 0.0), particle=particle)
+        chart = rest(SPRINGS, placements, (), settings)
+        gaps.append(math.dist(chart.focus("03"), chart.focus("01")))
+    assert (gaps[1] < 0.8 * gaps[0]) == (measure == drawn)
+
+
+def test_the_last_to_join_replaces_a_failed_peer_while_its_neighbours_hold_still():
+    placements = joined(SPRINGS, 16)
+    rest(SPRINGS, placements)
+    gone = placements.pop("00")
+    for peer in ("01", "08"):  # beside the gap, and far from it
+        placements[peer] = replace(placements[peer], focus=(float(peer), 0.0))
+    view = View(Balancing(), dict.fromkeys(placements, Standing()))
+    assert SPRINGS.rebalance(placements, "01", view) is None
+    assert SPRINGS.rebalance(placements, "08", view) is not None
+    placements["15"] = SPRINGS.rebalance(placements, "15", view)
+    assert placements["15"].particle.seat == 0
+    assert math.dist(placements["15"].focus, gone.focus) < 0.005
+    assert SPRINGS.rebalance(placements, "01", view) is not None
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_claims_give_one_seating_without_gaps(seed):
+    rng = random.Random(seed)
+    claims = {str(peer): rng.randrange(15) for peer in range(rng.randint(1, 12))}
+    seats = lattice.seating(claims)
+    assert sorted(seats.values()) == list(range(len(claims)))
+    assert lattice.seating(dict(reversed(claims.items()))) == seats
+    for peer in claims:
+        assert lattice.seating(claims | {peer: seats[peer]}) == seats
+
+
+async def test_the_grid_closes_after_crashes_and_simultaneous_joins(autojump_clock):
+    async with connected_nodes(4, "springs", demand=CITY) as mesh:
+        mesh.crash(mesh.nodes[1])
+        async with trio.open_nursery() as nursery:
+            for _ in range(3):
+                nursery.start_soon(mesh.add)
+        await trio.sleep(12)
+        assert_one_overlay(mesh.nodes)
+        chart = mesh.nodes[0].chart
+        xs, ys = zip(*map(chart.focus, chart.peers), strict=True)
+        assert (len(bunches(xs)), len(bunches(ys))) == (3, 2)
+        await trio.sleep(5)
+        assert mesh.nodes[0].chart is chart
+
+
+def bunches(values):
+    """The first of each run of nearly equal values."""
+    row = sorted(values)
+    return [b for a, b in zip([-math.inf, *row], row, strict=False) if b - a > 0.012]
+
+
+def test_a_reach_off_the_map_is_unsound():
+    assert not is_sound(Placement(focus=WEST, particle=Particle(0, Box(0, 0, math.nan, 1))))
