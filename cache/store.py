@@ -23,6 +23,8 @@ from .table import FEATURE_OVERHEAD_BYTES
 
 EVICT_DOWN_TO = 0.95  # of the budget, so that ranking the parcels is rare
 PASSING_SHARE = 0.25  # of the budget: the most that a large download takes from parcels in use
+SMALL_SHARE = 1 / 16  # of the budget: what a copy may take from any other parcels
+FEWEST_VIEWS = 3  # With room for fewer, a copy is gone before its user pans back.
 KILOMETRES_PER_DEGREE = 111.2
 
 Judge = Callable[[str, Parcel], bool]
@@ -119,6 +121,21 @@ class Store:
         for bundle in bundles:
             self.keep(want.layer, bundle, passing=want.passing)
 
+    def has_room(self, bundles: Sequence[Bundle], beside: Judge) -> bool:
+        """Whether the bundles are small for this cache, or a few times fit beside such parcels."""
+        size = sum(
+            self._charge(len(each.features), int(each.features.sizes.sum())) for each in bundles
+        )
+        if size <= SMALL_SHARE * self.budget_bytes:
+            return True
+        taken = sum(
+            self._charge(len(held.slots), held.content_bytes)
+            for layer, shelf in self._shelves.items()
+            for held in shelf.index
+            if beside(layer, held.parcel)
+        )
+        return taken + FEWEST_VIEWS * size <= self.budget_bytes
+
     def invalidate(self, layer: str, box: Box, before: float) -> None:
         """Drop what was fetched up to that time and may have changed, and never take it back."""
         shelf = self._shelf(layer)
@@ -198,8 +215,10 @@ class Store:
 
     def _fits(self, count: int, content_bytes: int) -> bool:
         """A parcel that could not stay must not push the others out on its way."""
-        size = PARCEL_OVERHEAD_BYTES + content_bytes + count * (FEATURE_OVERHEAD_BYTES + 4)
-        return size <= self.budget_bytes * EVICT_DOWN_TO
+        return self._charge(count, content_bytes) <= self.budget_bytes * EVICT_DOWN_TO
+
+    def _charge(self, count: int, content_bytes: int) -> int:
+        return PARCEL_OVERHEAD_BYTES + content_bytes + count * (FEATURE_OVERHEAD_BYTES + 4)
 
     def _in_order_of_eviction(self, spared_bytes: float) -> list[tuple[Shelf, Held]]:
         """What only passed through goes first, except the latest, which may not have been read."""

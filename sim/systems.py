@@ -11,7 +11,7 @@ from ..cache.boxes import Box, Point
 from ..cache.caching import Cache
 from ..cache.source import Source
 from ..cache.sources.backend import Backend
-from ..cache.store import EVICT_DOWN_TO, Store
+from ..cache.store import Store
 from ..overlay.charter import Charter
 from ..overlay.identity import Identity
 from ..overlay.membership.roster import SeenCache
@@ -60,8 +60,8 @@ class FeatureStore(Store):
     def size_bytes(self) -> int:
         return NOMINAL_FEATURE_BYTES * sum(len(shelf.table) for shelf in self._shelves.values())
 
-    def _fits(self, count: int, content_bytes: int) -> bool:
-        return count * NOMINAL_FEATURE_BYTES <= self.budget_bytes * EVICT_DOWN_TO
+    def _charge(self, count: int, content_bytes: int) -> int:
+        return count * NOMINAL_FEATURE_BYTES
 
 
 def _store(scenario: Scenario, capacity: int, replacement: str) -> Store:
@@ -144,6 +144,7 @@ class Overlay:
             clock=trio.current_time,
             rng=rng,
         )
+        self._network.hand_over(node.id, node.take)
         return Peer(node, transport.addresses[0], store, cache)
 
     def source_for(self, user: int) -> SharedCache:

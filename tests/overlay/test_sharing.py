@@ -182,3 +182,21 @@ async def test_a_large_feature_is_sent_again_only_if_it_has_changed(meanwhile, a
         was_sent = team.mesh.network.bytes_sent - before > len(json.dumps(river("low")))
         assert was_sent == (meanwhile == "edit")
         assert peer.stats().large_features_reused == (not was_sent)
+
+
+@pytest.mark.parametrize(("budget", "is_copied"), [(10**7, True), (60_000, False)])
+async def test_a_view_too_large_for_the_cache_does_not_push_out_its_own_ground(
+    budget, is_copied, autojump_clock
+):
+    service = MemoryService(scatter(1, 3000))
+    async with team_of(2, service, budget=budget) as team:
+        node, other = team.mesh.nodes
+        store, cache = team.stores[node.id], team.caches[node.id]
+        mine = iter(ground_of(node))
+        while store.size_bytes < 40_000:
+            await cache.read(Want(LAYER, (next(mine),)))
+        before = store.stats().features
+        theirs = ground_of(other)
+        await cache.read(Want(LAYER, tuple(theirs[: len(theirs) // 16])))
+        assert (store.stats().features > before) == is_copied
+        assert store.stats().evicted_parcels == 0
