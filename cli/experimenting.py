@@ -9,8 +9,8 @@ from ..sim.experiments.catalogue import experiment_named
 from ..sim.experiments.experiment import Figure
 from ..sim.results import Result
 from ..sim.simulation import run
-from .simulating import progress_bars, writing_to
-from .terminal import printable, show_table
+from .simulating import writing_to
+from .terminal import printable, progress_bars, show_table
 
 _HEADINGS = "Figure", "Ours", "Paper", "Target", "Met"
 

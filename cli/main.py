@@ -7,7 +7,7 @@ import typer
 
 from ..bootstrap.failures import ungrouped
 from ..cache.errors import ParcelmeshError
-from . import backend_commands, flags, layer_commands, peer_commands, sim
+from . import backend_commands, bench, flags, layer_commands, peer_commands, sim
 from .terminal import printable
 
 app = typer.Typer(
@@ -31,6 +31,7 @@ app.command()(peer_commands.supervise)
 app.command()(backend_commands.backend)
 app.command()(backend_commands.triggers)
 app.command()(peer_commands.demo)
+app.command()(bench.bench)
 app.add_typer(sim.app, name="sim")
 
 

@@ -7,17 +7,13 @@ import typer
 from typer import Argument, Option
 
 from ..cache.errors import RequestError
-from . import flags
+from . import flags, workload_flags
 
 app = typer.Typer()
 
 
 def _data(metavar: str | None, description: str) -> Any:
     return Option(metavar=metavar, help=description, rich_help_panel="Data")
-
-
-def _users(metavar: str | None, description: str) -> Any:
-    return Option(metavar=metavar, help=description, rich_help_panel="Workload")
 
 
 @app.callback(invoke_without_command=True)
@@ -43,25 +39,24 @@ def sim(
     out: Annotated[Path | None, Option(metavar="FOLDER", help="For the CSV and plots.")] = None,
     data: Annotated[Path | None, _data("FILE", "In place of generated data.")] = None,
     layer: Annotated[str | None, _data("NAME", "If the file has several.")] = None,
-    type_property: Annotated[str, _data("NAME", "What --groups select by in the file.")] = "type",
     features: Annotated[int, _data("N", "How many to generate.")] = 20_000,
     extent: Annotated[str, _data("WxH", "Of generated data, in kilometres.")] = "10x10",
     terrain: Annotated[
         Literal["uniform", "towns", "city", "island"], _data(None, "Where generated features lie.")
     ] = "uniform",
-    workload: Annotated[
-        Literal["uniform", "hot-spots", "moving-hot-spots", "streets", "waypoint"],
-        _users("NAME", "uniform, hot-spots, moving-hot-spots, streets or waypoint."),
-    ] = "hot-spots",
-    trace: Annotated[Path | None, _users("CSV", "Recorded queries, in its place.")] = None,
-    rate: Annotated[float, _users("N", "Queries a second, from all users.")] = 20.0,
-    window: Annotated[float, _users("METRES", "The side of a query.")] = 300.0,
-    spots: Annotated[int, _users("N", "Hot spots.")] = 3,
-    spread: Annotated[float, _users("METRES", "A hot spot's standard deviation.")] = 300.0,
-    speed: Annotated[float, _users("M/S", "Of moving spots and users.")] = 10.0,
-    groups: Annotated[int, _users("N", "Of users, each asking for its own type.")] = 0,
-    nearest: Annotated[float, _users("SHARE", "Of queries, for the 10 nearest: 0 to 1.")] = 0.0,
-    updates: Annotated[float, _users("N", "A second, each with an invalidation.")] = 0.0,
+    workload: workload_flags.Pattern = "hot-spots",
+    trace: workload_flags.Trace = None,
+    rate: workload_flags.Rate = 20.0,
+    window: workload_flags.Window = 300.0,
+    spots: workload_flags.Spots = 3,
+    spread: workload_flags.Spread = 300.0,
+    speed: workload_flags.Speed = 10.0,
+    groups: workload_flags.Groups = 0,
+    type_property: workload_flags.TypeProperty = "type",
+    nearest: workload_flags.Nearest = 0.0,
+    updates: Annotated[
+        float, workload_flags.option("N", "A second, each with an invalidation.")
+    ] = 0.0,
 ) -> None:
     """Simulate an overlay: the peers' own code, on a virtual clock and network."""
     if context.invoked_subcommand is None:

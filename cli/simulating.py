@@ -6,18 +6,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.progress import Progress as Bars
-from rich.progress import TaskID
-
 from ..bootstrap.settings import DEFAULT_TOPOLOGY, parse_size
 from ..cache.errors import RequestError
 from ..overlay.balancing import Balancing
 from ..sim import report
 from ..sim.results import OVERLAY, Result
-from ..sim.scenario import BASELINES, DataFile, Generated, Scenario, Workload
-from ..sim.simulation import Progress, run
-from .terminal import printable, show_table, size_text
+from ..sim.scenario import BASELINES, DataFile, Generated, Scenario
+from ..sim.simulation import run
+from .terminal import printable, progress_bars, show_table, size_text
+from .workload_flags import workload_from
 
 
 def simulate(scenario: Scenario, out: Path | None) -> None:
@@ -38,21 +35,6 @@ def simulate(scenario: Scenario, out: Path | None) -> None:
             print(f"Wrote samples.csv to {printable(str(out))}. Plots need parcelmesh[plot].")
 
 
-@contextmanager
-def progress_bars() -> Generator[Progress]:
-    """One for each name that is reported, on standard error if that is a terminal."""
-    console = Console(stderr=True)
-    tasks: dict[str, TaskID] = {}
-    with Bars(console=console, transient=True, disable=not console.is_terminal) as bars:
-
-        def show(name: str, done: float) -> None:
-            if name not in tasks:
-                tasks[name] = bars.add_task(name, total=1)
-            bars.update(tasks[name], completed=done)
-
-        yield show
-
-
 def scenario_from(given: Mapping[str, Any]) -> Scenario:
     """From the flags of `sim`, by name."""
     if given["data"] is None:
@@ -64,18 +46,7 @@ def scenario_from(given: Mapping[str, Any]) -> Scenario:
     in_features = capacity.isdecimal()
     return Scenario(
         data,
-        Workload(
-            pattern=given["workload"],
-            queries_per_second=given["rate"],
-            side_metres=given["window"],
-            spots=given["spots"],
-            deviation_metres=given["spread"],
-            metres_per_second=given["speed"],
-            groups=given["groups"],
-            nearest_share=given["nearest"],
-            updates_per_second=given["updates"],
-            trace=given["trace"],
-        ),
+        workload_from(given),
         peers=given["peers"],
         capacity=int(capacity) if in_features else parse_size(capacity),
         capacity_unit="features" if in_features else "bytes",

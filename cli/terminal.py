@@ -1,6 +1,7 @@
 """Printing. Names come from other people, so none is read as markup or as an escape code."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 ID_DIGITS_SHOWN = 6  # the last ones: every id begins alike
@@ -46,6 +47,24 @@ def show_tree(root: Branch) -> None:
         return tree
 
     Console(stderr=True).print(grown(root))
+
+
+@contextmanager
+def progress_bars() -> Generator[Callable[[str, float], None]]:
+    """One for each name that is reported, on standard error if that is a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
+
+    console = Console(stderr=True)
+    tasks: dict[str, TaskID] = {}
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bars:
+
+        def show(name: str, done: float) -> None:
+            if name not in tasks:
+                tasks[name] = bars.add_task(name, total=1)
+            bars.update(tasks[name], completed=done)
+
+        yield show
 
 
 def size_text(count: float) -> str:

@@ -2,7 +2,8 @@
 
 import math
 import random
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
@@ -53,11 +54,22 @@ class Dataset:
 
 
 def load(data: Generated | DataFile, seed: int) -> Dataset:
-    return _read(data) if isinstance(data, DataFile) else _generate(data, random.Random(seed))
+    if isinstance(data, DataFile):
+        return _chosen(dict(layers_in(data.path, FileOptions())), data)
+    return _generate(data, random.Random(seed))
 
 
-def _read(data: DataFile) -> Dataset:
+def read_copy(data: DataFile) -> Dataset:
+    """Of a layer that is served elsewhere, so a file's only layer may have any name."""
     layers = dict(layers_in(data.path, FileOptions()))
+    if len(layers) == 1:
+        return _chosen(layers, replace(data, layer=None))
+    if data.layer not in layers:
+        raise RequestError(f"{data.path} has no layer {data.layer!r}; give a copy of that layer.")
+    return _chosen(layers, data)
+
+
+def _chosen(layers: Mapping[str, tuple[Features, Schema]], data: DataFile) -> Dataset:
     name = data.layer or (next(iter(layers)) if len(layers) == 1 else None)
     if name is None or name not in layers:
         raise RequestError(f"Choose one layer of {data.path} with --layer: {', '.join(layers)}.")

@@ -1,0 +1,1 @@
+"""The simulator's workloads, sent to a running overlay."""
