@@ -18,11 +18,12 @@ from .detours import Detours, Via
 from .identity import Identity, PeerId
 from .load import LoadMeter
 from .membership import protocol
-from .membership.messages import Ack, Heartbeat, Probe, Rumour
+from .membership.messages import Ack, Heartbeat, Outbox, Probe, Rumour
 from .membership.roster import MAX_PEERS, Member, SeenCache
+from .needs import requests_of
 from .topologies.interface import Chart, Placement, Topology
 from .topologies.registry import topology_named
-from .transport.interface import Address, Received, Transport
+from .transport.interface import Address, Received, Transport, Unreachable
 from .wire import Message
 
 WELCOME_SECONDS = 5.0
@@ -73,8 +74,10 @@ class Node:
         self._handlers: dict[type[Message], list[Callable[[PeerId, Any], None]]] = {}
         self._unreachable_handlers: list[Callable[[PeerId], None]] = []
         self._chart_handlers: list[Callable[[Chart, Chart], None]] = []
+        self._tick_handlers: list[Callable[[], None]] = []
         self._detours = Detours()
         self._riders: dict[str, Callable[[PeerId], bytes | None]] = {}
+        self._hearers: dict[str, Callable[[PeerId, bytes], None]] = {}
         self._to_self, self._from_self = trio.open_memory_channel[Message](MAX_MESSAGES_TO_SELF)
         self._progress = trio.lowlevel.ParkingLot()
         self._running = trio.CancelScope()
@@ -83,6 +86,7 @@ class Node:
         self.on(Ack, self._on_ack)
         for kind in protocol.MESSAGES:
             self.on(kind, self._on_membership_message)
+        self.on(Heartbeat, self._on_riders)
         for kind in placement.MESSAGES:
             self.on(kind, self._on_placement_message)
 
@@ -141,6 +145,11 @@ class Node:
         self._membership.meet(peer, address, trio.current_time())
         self._flush()
 
+    def retire(self) -> None:
+        """Give up all ground for good. Until `leave`, others can still fetch from the cache."""
+        self._placer.retire()
+        self._flush(redraw=True)
+
     async def leave(self) -> None:
         self._membership.leave()
         self._flush()
@@ -152,9 +161,7 @@ class Node:
     def send(self, peer: PeerId, message: Message, *, bulk: bool = False) -> None:
         """Queue a message, which may be lost. No handler runs before this returns."""
         if peer != self.id:
-            if third := self._detours.through(peer):
-                peer, message = third, Via(self.id, peer, wire.encode(message), bulk)
-            self._send_directly(peer, message, bulk=bulk)
+            self._send_payload(peer, wire.encode(message), bulk)
             return
         try:
             self._to_self.send_nowait(message)
@@ -173,6 +180,10 @@ class Node:
         """Called with the old chart and the new, in which the ground may be the same."""
         self._chart_handlers.append(handler)
 
+    def on_tick(self, handler: Callable[[], None]) -> None:
+        """Called every `TICK_SECONDS`, which is far cheaper than a task that sleeps."""
+        self._tick_handlers.append(handler)
+
     def ride_heartbeats(
         self,
         topic: str,
@@ -180,13 +191,7 @@ class Node:
         hear: Callable[[PeerId, bytes], None],
     ) -> None:
         """Add what `say` gives for each receiver to its heartbeat, and `hear` what others add."""
-        self._riders[topic] = say
-
-        def on_heartbeat(sender: PeerId, heartbeat: Heartbeat) -> None:
-            if topic in heartbeat.riders:
-                hear(sender, heartbeat.riders[topic])
-
-        self.on(Heartbeat, on_heartbeat)
+        self._riders[topic], self._hearers[topic] = say, hear
 
     def doubt(self, peer: PeerId) -> None:
         """Have a peer that did not answer probed, which also finds a way round a broken link."""
@@ -220,21 +225,36 @@ class Node:
     def members(self) -> list[Member]:
         return self._roster.members(trio.current_time())
 
+    def requests_of(self, peer: PeerId) -> float:
+        """A second, as last heard; none for the dead."""
+        entry = self._roster.living.get(peer)
+        return requests_of(entry, trio.current_time()) if entry else 0.0
+
+    def take(self, event: Received | Unreachable) -> None:
+        """Act on an event of the transport. `run` does so for all that `receive` gives."""
+        now = trio.current_time()
+        if isinstance(event, Received):
+            self._detours.heard_directly(event.sender, now)
+            self._receive(event.sender, event.payload, now)
+        elif not self._detours.through(event.peer):
+            self._detours.lose(event.peer)
+            self._membership.unreachable(event.peer, now)
+            _call_each(self._unreachable_handlers, event.peer)
+
     async def _read_transport(self) -> None:
         while True:
-            event = await self._transport.receive()
-            if isinstance(event, Received):
-                self._detours.heard_directly(event.sender, trio.current_time())
-                self._receive(event.sender, event.payload)
-            elif not self._detours.through(event.peer):
-                self._detours.lose(event.peer)
-                self._membership.unreachable(event.peer, trio.current_time())
-                _call_each(self._unreachable_handlers, event.peer)
+            self.take(await self._transport.receive())
 
-    def _receive(self, sender: PeerId, payload: bytes) -> None:
-        self._membership.heard(sender, trio.current_time())
+    def _receive(self, sender: PeerId, payload: bytes, now: float) -> None:
+        self._membership.heard(sender, now)
         if (message := self._decoder.decode(payload)) is not None:
             _call_each(self._handlers[type(message)], sender, message)
+
+    def _send_payload(self, peer: PeerId, payload: bytes, bulk: bool = False) -> None:
+        if third := self._detours.through(peer):
+            self._send_directly(third, Via(self.id, peer, payload, bulk), bulk=bulk)
+        else:
+            self._transport.send(peer, self._membership.addresses_of(peer), payload, bulk=bulk)
 
     def _send_directly(self, peer: PeerId, message: Message, *, bulk: bool = False) -> None:
         addresses = self._membership.addresses_of(peer)
@@ -243,13 +263,18 @@ class Node:
     def _on_via(self, sender: PeerId, via: Via) -> None:
         if via.target == self.id:
             self._detours.heard_through(via.origin, sender, trio.current_time())
-            self._receive(via.origin, via.payload)
+            self._receive(via.origin, via.payload, trio.current_time())
         elif via.origin == sender:
             self._send_directly(via.target, via, bulk=via.bulk)
 
     def _on_ack(self, sender: PeerId, ack: Ack) -> None:
         if ack.origin == self.id and ack.target != sender:
             self._detours.heard_through(ack.target, sender, trio.current_time())
+
+    def _on_riders(self, sender: PeerId, heartbeat: Heartbeat) -> None:
+        for topic, said in heartbeat.riders.items():
+            if topic in self._hearers:
+                _call_each([self._hearers[topic]], sender, said)
 
     async def _read_own_messages(self) -> None:
         async for message in self._from_self:
@@ -266,12 +291,17 @@ class Node:
                 for peer in self._detours.tick(now):
                     self._send_directly(peer, Probe(self.id, peer))
             self._flush(redraw=True)
+            _call_each(self._tick_handlers)
             await trio.sleep(protocol.TICK_SECONDS)
 
     def _on_membership_message(self, sender: PeerId, message: Message) -> None:
-        self._membership.receive(sender, message, trio.current_time())
-        self._placer.seek(trio.current_time())
-        self._flush()
+        now, membership, revision = trio.current_time(), self._membership, self._roster.revision
+        phase = membership.phase
+        membership.receive(sender, message, now)
+        # Most heartbeats and most gossip bring no news.
+        if membership.outbox or (phase, revision) != (membership.phase, self._roster.revision):
+            self._placer.seek(now)
+            self._flush()
 
     def _on_placement_message(self, sender: PeerId, message: Message) -> None:
         self._placer.receive(sender, message, trio.current_time())
@@ -280,11 +310,7 @@ class Node:
     def _flush(self, *, redraw: bool = False) -> None:
         """Act on what the state machines have decided."""
         now = trio.current_time()
-        for peer, message in self._membership.drain(now):
-            if isinstance(message, Heartbeat):
-                said = {topic: say(peer) for topic, say in self._riders.items()}
-                message = replace(message, riders={t: said[t] or b"" for t in said if said[t]})
-            self.send(peer, message)
+        self._send_all(self._membership.drain(now))
         deaths = self._roster.deaths
         # Whoever hears of a death will route round it, and needs the new chart for that.
         if redraw or deaths or len(self._roster.living) <= MAX_PEERS_CHARTED_AT_ONCE:
@@ -294,7 +320,22 @@ class Node:
             _call_each(self._chart_handlers, old, self.chart)
         while deaths:
             _call_each(self._unreachable_handlers, deaths.pop(0))
-        self._progress.unpark_all()
+        if self._progress:
+            self._progress.unpark_all()
+
+    def _send_all(self, outbox: Outbox) -> None:
+        """A message for several peers in a row is encoded once."""
+        encoded, payload = None, b""
+        for peer, message in outbox:
+            if peer == self.id:
+                self.send(peer, message)
+                continue
+            if isinstance(message, Heartbeat):
+                riders = {topic: said for topic, say in self._riders.items() if (said := say(peer))}
+                message = replace(message, riders=riders)
+            if message is not encoded:
+                encoded, payload = message, wire.encode(message)
+            self._send_payload(peer, payload)
 
     async def _wait(self, condition: Callable[[], bool], seconds: float) -> bool:
         with trio.move_on_after(seconds):

@@ -33,6 +33,7 @@ class Decoder:
     def __init__(self) -> None:
         self.dropped = Counter[DropReason]()
         self._kinds: dict[str, type[Message]] = {}
+        self._read_tag = msgspec.msgpack.Decoder(_Tagged).decode
 
     def accept(self, kind: type[Message]) -> None:
         tag = str(kind.__struct_config__.tag)
@@ -45,7 +46,7 @@ class Decoder:
             return None
         body = memoryview(payload)[len(_PREFIX) :]
         try:
-            kind = self._kinds.get(msgspec.msgpack.decode(body, type=_Tagged).tag)
+            kind = self._kinds.get(self._read_tag(body).tag)
             if kind is not None:
                 return msgspec.msgpack.decode(body, type=kind)
             self.dropped["unknown tag"] += 1

@@ -3,12 +3,10 @@
 import contextlib
 import heapq
 import ipaddress
-import itertools
 import math
 import random
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import trio
 
@@ -28,6 +26,8 @@ _DIAL_TIMEOUT_S = 5.0
 _MAX_UNREAD_EVENTS = 65_536  # further ones are lost
 _FIRST_HOST = ipaddress.IPv4Address("10.0.0.1")
 _PORT = 7000
+
+_Event = Received | Unreachable
 
 
 @dataclass(slots=True)
@@ -64,8 +64,10 @@ class VirtualNetwork:
         self._last_address: dict[PeerId, Address] = {}
         self._side: dict[PeerId, int] = {}
         self._cuts: set[tuple[PeerId, PeerId]] = set()
-        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
-        self._tie_breaks = itertools.count()
+        self._agenda: dict[float, list[tuple[_Endpoint, _Endpoint, _Event]]] = {}
+        """What arrives when, from whom and at whom."""
+        self._moments: list[float] = []
+        """The agenda's, as a heap."""
         self._alarm = trio.CancelScope()
         nursery.start_soon(self._run)
 
@@ -86,6 +88,10 @@ class VirtualNetwork:
         self._last_address[identity.id] = address
         return endpoint
 
+    def hand_over(self, peer: PeerId, take: Callable[[_Event], None]) -> None:
+        """Give this run of the peer its events by a call, which spares a task's step for each."""
+        self._by_id[peer].take = take
+
     def crash(self, peer: PeerId) -> None:
         """End a peer's process: what it has sent still arrives, and then its links reset."""
         endpoint = self._by_id.pop(peer, None)
@@ -96,7 +102,7 @@ class VirtualNetwork:
         for other, lanes in endpoint.links.items():
             del other.links[endpoint]
             due = max(trio.current_time() + self.latency_s, lanes.ordinary, lanes.bulk)
-            self._at(due, partial(self._deliver, endpoint, other, Unreachable(peer)))
+            self._at(due, endpoint, other, Unreachable(peer))
         endpoint.links.clear()
 
     def partition(self, *groups: Iterable[PeerId]) -> None:
@@ -128,19 +134,20 @@ class VirtualNetwork:
             return
         now = trio.current_time()
         target = self._by_id.get(peer)
-        if target and target.address in addresses and target.secret == source.secret:
+        is_new = target not in source.links
+        if target and is_new and target.address in addresses and target.secret == source.secret:
             source.link(target)
         if target is None or target not in source.links:
-            self._at(now + 2 * self.latency_s, partial(source.put, Unreachable(peer)))
+            self._at(now + 2 * self.latency_s, source, source, Unreachable(peer))
             return
         lanes = source.links[target]
-        reached = now + self.latency_s * self._rng.uniform(0.5, 1.5)
+        reached = now + self.latency_s * (0.5 + self._rng.random())
         transfer_s = len(payload) / _BYTES_PER_S
         if bulk:
             due = lanes.bulk = max(reached, lanes.bulk) + transfer_s
         else:
             due = lanes.ordinary = max(reached, lanes.ordinary) + transfer_s
-        self._at(due, partial(self._deliver, source, target, Received(source.id, payload)))
+        self._at(due, source, target, Received(source.id, payload))
 
     async def _dial(self, source: "_Endpoint", address: Address) -> PeerId:
         await trio.sleep(4 * self.latency_s)  # a round trip each for TCP and TLS
@@ -156,32 +163,31 @@ class VirtualNetwork:
             source.link(target)
         return target.id
 
-    def _deliver(
-        self, source: "_Endpoint", target: "_Endpoint", event: Received | Unreachable
-    ) -> None:
-        if not self._separated(source.id, target.id):
-            target.put(event)
-
     def _separated(self, one: PeerId, other: PeerId) -> bool:
+        if not (self._side or self._cuts):
+            return False
         return self._side.get(one) != self._side.get(other) or (one, other) in self._cuts
 
-    def _at(self, due: float, action: Callable[[], None]) -> None:
+    def _at(self, due: float, source: "_Endpoint", target: "_Endpoint", event: _Event) -> None:
         if self.grain_s:
             due = math.ceil(due / self.grain_s) * self.grain_s
-        heapq.heappush(self._agenda, (due, next(self._tie_breaks), action))
-        if due < self._alarm.deadline:
-            self._alarm.deadline = due
+        if due not in self._agenda:
+            self._agenda[due] = []
+            heapq.heappush(self._moments, due)
+            if due < self._alarm.deadline:
+                self._alarm.deadline = due
+        self._agenda[due].append((source, target, event))
 
     async def _run(self) -> None:
         # One task for all messages: a task for each would cost several times as much.
         while True:
-            now = trio.current_time()
-            while self._agenda and self._agenda[0][0] <= now:
-                heapq.heappop(self._agenda)[2]()
-            with trio.CancelScope() as self._alarm:
-                if self._agenda:
-                    self._alarm.deadline = self._agenda[0][0]
+            with trio.move_on_at(self._moments[0] if self._moments else math.inf) as self._alarm:
                 await trio.sleep_forever()
+            now = trio.current_time()
+            while self._moments and self._moments[0] <= now:
+                for source, target, event in self._agenda.pop(heapq.heappop(self._moments)):
+                    if target.running and not self._separated(source.id, target.id):
+                        target.take(event)
 
 
 class _Endpoint:
@@ -200,11 +206,10 @@ class _Endpoint:
         self.secret = secret
         self.running = True
         self.links: dict[_Endpoint, _Lanes] = {}
+        self.take: Callable[[_Event], None] = self.put
         self._carry = carry
         self._dial = dial
-        self._inbox, self._unread = trio.open_memory_channel[Received | Unreachable](
-            _MAX_UNREAD_EVENTS
-        )
+        self._inbox, self._unread = trio.open_memory_channel[_Event](_MAX_UNREAD_EVENTS)
 
     @property
     def addresses(self) -> tuple[Address, ...]:
@@ -219,7 +224,7 @@ class _Endpoint:
     async def dial(self, address: Address) -> PeerId:
         return await self._dial(self, address)
 
-    async def receive(self) -> Received | Unreachable:
+    async def receive(self) -> _Event:
         return await self._unread.receive()
 
     def link(self, other: "_Endpoint") -> None:
@@ -227,7 +232,6 @@ class _Endpoint:
             self.links[other] = _Lanes()
             other.links[self] = _Lanes()
 
-    def put(self, event: Received | Unreachable) -> None:
-        if self.running:
-            with contextlib.suppress(trio.WouldBlock):
-                self._inbox.send_nowait(event)
+    def put(self, event: _Event) -> None:
+        with contextlib.suppress(trio.WouldBlock):
+            self._inbox.send_nowait(event)

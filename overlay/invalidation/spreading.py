@@ -20,7 +20,6 @@ CONFIRM_SECONDS = 1.0
 OWN_SAVE_SECONDS = 10.0
 CATCH_UP_SECONDS = 0.5
 CATCH_UP_ROUNDS = 4  # the first question may go into a link that broke during the sleep
-TICK_SECONDS = 0.25
 ASLEEP_SECONDS = CONFIRM_SECONDS  # between two ticks; a peer too late to confirm must notice
 MAX_PEERS_CONSULTED = 3
 
@@ -69,7 +68,7 @@ class Invalidator:
         node.on(Seen, self._on_seen)
         node.on(Saved, self._on_saved)
         node.ride_heartbeats("invalidations", self._digest, self._on_digest)
-        nursery.start_soon(self._notice_sleep)
+        node.on_tick(self._notice_sleep)
         nursery.start_soon(self._keep_saved)
 
     def restore(self, entries: Iterable[Invalidation]) -> None:
@@ -130,11 +129,9 @@ class Invalidator:
     def _is_awake(self) -> bool:
         return self._awake_at is not None and self._clock() - self._awake_at < ASLEEP_SECONDS
 
-    async def _notice_sleep(self) -> None:
-        while True:
-            await trio.sleep(TICK_SECONDS)
-            if self._is_awake():
-                self._awake_at = self._clock()
+    def _notice_sleep(self) -> None:
+        if self._is_awake():
+            self._awake_at = self._clock()
 
     async def _keep_saved(self) -> None:
         """One write serves all that came during the last, so a burst costs few."""

@@ -103,6 +103,8 @@ class Detector:
                     self._outbox.append((via, Probe(roster.id, peer)))
 
     def _judge(self, now: float) -> None:
+        if not (self._roster.suspects or self._to_warn):
+            return
         overdue: list[PeerId] = []
         for peer, entry in list(self._roster.suspects.items()):
             if now - entry.since >= SUSPICION_SECONDS:

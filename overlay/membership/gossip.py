@@ -30,8 +30,12 @@ class Gossip:
         news = self._roster.news
         if not news:
             return
+        everything, sources = self._push_of(news), set(news.values())
         for peer in self._roster.ring_neighbours():
-            self.push(peer, [subject for subject, source in news.items() if source != peer])
+            if peer in sources:
+                self.push(peer, [subject for subject, source in news.items() if source != peer])
+            elif everything.rumours:
+                self._outbox.append((peer, everything))
         self._announcements_left.update(dict.fromkeys(news, ANNOUNCE_TICKS))
         self._busy_at = now
         news.clear()
@@ -40,16 +44,16 @@ class Gossip:
         self._pulled.clear()
         left = self._announcements_left
         if stamps := [entry.stamp for peer in left if (entry := self._roster.get(peer))]:
-            self._outbox.extend((peer, Announce(stamps)) for peer in contacts)
+            announce = Announce(stamps)
+            self._outbox += [(peer, announce) for peer in contacts]
         self._announcements_left = {peer: count - 1 for peer, count in left.items() if count > 1}
         if contacts and now - self._digest_at >= DIGEST_INTERVAL_SECONDS:
             self._digest_at = now
             self.send_digest(self._rng.choice(contacts))
 
     def push(self, peer: PeerId, subjects: Iterable[PeerId]) -> None:
-        entries = (self._roster.get(subject) for subject in dict.fromkeys(subjects))
-        if rumours := [entry.rumour for entry in entries if entry is not None]:
-            self._outbox.append((peer, Push(rumours)))
+        if (push := self._push_of(subjects)).rumours:
+            self._outbox.append((peer, push))
 
     def pull(self, peer: PeerId, subjects: Iterable[PeerId]) -> None:
         """Ask for each rumour once a tick, however many announce it."""
@@ -73,10 +77,13 @@ class Gossip:
             # right about itself, about us or about the dead, for we may not be on its rings.
             if stamp.peer in (sender, roster.id) or (held.state == "dead" and not stamp.accused):
                 corrections.append(stamp.peer)
-        self.push(sender, corrections)
+        if corrections:
+            self.push(sender, corrections)
 
     def on_announce(self, sender: PeerId, stamps: Iterable[Stamp]) -> None:
-        self.pull(sender, [stamp.peer for stamp in stamps if self._is_news(stamp)])
+        get = self._roster.get
+        if news := [s.peer for s in stamps if (held := get(s.peer)) is None or s > held.stamp]:
+            self.pull(sender, news)
 
     def on_digest(self, sender: PeerId, fingerprint: int) -> None:
         if fingerprint != self._roster.fingerprint:
@@ -99,6 +106,6 @@ class Gossip:
         self.push(sender, missing + stale)
         self.on_announce(sender, stamps)
 
-    def _is_news(self, stamp: Stamp) -> bool:
-        held = self._roster.get(stamp.peer)
-        return held is None or stamp > held.stamp
+    def _push_of(self, subjects: Iterable[PeerId]) -> Push:
+        entries = map(self._roster.get, dict.fromkeys(subjects))
+        return Push([entry.rumour for entry in entries if entry is not None])

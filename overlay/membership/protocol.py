@@ -156,10 +156,10 @@ class Membership:
         match message:
             case Heartbeat():
                 self._on_heartbeat(sender, message, now)
-            case Push(rumours) | Welcome(rumours):
-                self._gossip.on_rumours(sender, rumours, now)
-            case Announce(stamps):
-                self._gossip.on_announce(sender, stamps)
+            case Announce():
+                self._gossip.on_announce(sender, message.stamps)
+            case Push() | Welcome():
+                self._gossip.on_rumours(sender, message.rumours, now)
             case Pull(peers):
                 self._gossip.push(sender, peers)
             case Digest(fingerprint):

@@ -12,11 +12,13 @@ a partition heals, the verdicts of the other side only prompt refutations.
 import hashlib
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import msgspec
 
 from ..identity import Identity, PeerId, peer_id_of
+from ..topologies.interface import Placement
 from ..transport.interface import Address
 from .messages import Rumour, Stamp, Vitals
 from .records import Record, SignedRecord, sign, verify
@@ -50,16 +52,13 @@ class Entry:
     signed: SignedRecord
     state: State
     since: float
+    stamp: Stamp
     heartbeat: Vitals | None = None
     heartbeat_at: float = -math.inf
 
     @property
     def rumour(self) -> Rumour:
         return Rumour(self.signed, self.state != "alive")
-
-    @property
-    def stamp(self) -> Stamp:
-        return Stamp(self.id, self.record.version, _mark(self.signed), self.state != "alive")
 
     def vitals(self, now: float) -> Vitals:
         if self.heartbeat is not None and now - self.heartbeat_at <= VITALS_FRESH_SECONDS:
@@ -68,20 +67,32 @@ class Entry:
 
 
 class SeenCache:
-    """Most records arrive several times; this spares the signature checks."""
+    """Most records arrive several times; this spares the signature checks, and the hashing."""
 
     def __init__(self) -> None:
-        self._seen: dict[SignedRecord, tuple[PeerId, Record]] = {}
+        self._seen: dict[SignedRecord, tuple[Stamp, Record]] = {}
+        self._ranks: list[dict[PeerId, bytes]] = [{} for _ in range(RINGS)]
 
-    def open(self, signed: SignedRecord) -> tuple[PeerId, Record] | None:
+    def open(self, signed: SignedRecord) -> tuple[Stamp, Record] | None:
+        """The record, and its stamp if nobody accuses the peer."""
         if (opened := self._seen.get(signed)) is None:
             record = verify(signed)
             if record is None:
                 return None
             if len(self._seen) >= MAX_SEEN_RECORDS:
                 del self._seen[next(iter(self._seen))]
-            opened = self._seen[signed] = peer_id_of(record.key), record
+            stamp = Stamp(peer_id_of(record.key), record.version, _mark(signed), record.left)
+            opened = self._seen[signed] = stamp, record
         return opened
+
+    def rank(self, ring: int, peer: PeerId) -> bytes:
+        """The peer's place in a pseudo-random order."""
+        ranks = self._ranks[ring]
+        if peer not in ranks:
+            if len(ranks) >= MAX_SEEN_RECORDS:
+                ranks.clear()
+            ranks[peer] = hashlib.blake2s(f"{ring}{peer}".encode()).digest()
+        return ranks[peer]
 
 
 class Roster:
@@ -102,7 +113,10 @@ class Roster:
         self._identity = identity
         self._seen = seen or SeenCache()
         self._rings: list[list[PeerId]] | None = None
-        self.own = Entry(self.id, record, sign(record, identity), "alive", 0.0)
+        self._placements: dict[PeerId, Placement] | None = None
+        signed = sign(record, identity)
+        stamp = Stamp(self.id, record.version, _mark(signed), False)
+        self.own = Entry(self.id, record, signed, "alive", 0.0, stamp)
         self._put(self.own)
 
     def get(self, peer: PeerId) -> Entry | None:
@@ -113,6 +127,13 @@ class Roster:
 
     def has_room_for(self, peer: PeerId) -> bool:
         return peer in self.living or len(self.living) < MAX_PEERS
+
+    def placements(self) -> dict[PeerId, Placement]:
+        """Of the living, in order of id."""
+        if self._placements is None:
+            living = self.living
+            self._placements = {peer: living[peer].record.placement for peer in sorted(living)}
+        return self._placements.copy()
 
     def members(self, now: float) -> list[Member]:
         dead = [entry for entry in self.lost.values() if now - entry.since < DEAD_LISTED_SECONDS]
@@ -133,9 +154,12 @@ class Roster:
             gravity=own.heartbeat.gravity if own.heartbeat else own.record.gravity,
             **changes,
         )
-        self.fingerprint ^= _mark(own.signed)
+        self.fingerprint ^= own.stamp.mark
         own.signed = sign(own.record, self._identity)
-        self.fingerprint ^= _mark(own.signed)
+        own.stamp = Stamp(self.id, own.record.version, _mark(own.signed), False)
+        self.fingerprint ^= own.stamp.mark
+        if self._placements is not None:
+            self._placements[self.id] = own.record.placement
         self.revision += 1
         self.news[self.id] = self.id
 
@@ -144,8 +168,10 @@ class Roster:
         opened = self._seen.open(rumour.record)
         if opened is None:
             return None
-        peer, record = opened
-        stamp = Stamp(peer, record.version, _mark(rumour.record), rumour.accused or record.left)
+        stamp, record = opened
+        peer = stamp.peer
+        if rumour.accused:
+            stamp = stamp._replace(accused=True)
         held = self.get(peer)
         if held is not None and stamp <= held.stamp:
             return stamp
@@ -157,7 +183,7 @@ class Roster:
         if record.left or (rumour.accused and peer in self.lost):
             state = "dead"
         if state == "dead" or self.has_room_for(peer):
-            entry = Entry(peer, record, rumour.record, state, now)
+            entry = Entry(peer, record, rumour.record, state, now, stamp)
             if held is not None and held.record.placement == record.placement:
                 entry.heartbeat, entry.heartbeat_at = held.heartbeat, held.heartbeat_at
             self._put(entry)
@@ -190,15 +216,14 @@ class Roster:
 
     def _ring(self, number: int) -> list[PeerId]:
         """The others, in order from this peer's successor round to its predecessor."""
-        order = sorted(
-            self.living, key=lambda peer: hashlib.blake2s(f"{number}{peer}".encode()).digest()
-        )
+        order = sorted(self.living, key=partial(self._seen.rank, number))
         here = order.index(self.id)
         return order[here + 1 :] + order[:here]
 
     def _restate(self, peer: PeerId, state: State, now: float) -> None:
         held = self.living[peer]
-        self._put(Entry(peer, held.record, held.signed, state, now))
+        stamp = held.stamp._replace(accused=state != "alive")
+        self._put(Entry(peer, held.record, held.signed, state, now, stamp))
 
     def _put(self, entry: Entry) -> None:
         peer = entry.id
@@ -206,7 +231,7 @@ class Roster:
         self.suspects.pop(peer, None)
         self.lost.pop(peer, None)
         if before is not None:
-            self.fingerprint ^= _mark(before.signed)
+            self.fingerprint ^= before.stamp.mark
         if entry.state == "dead":
             self.lost[peer] = entry
             if len(self.lost) > MAX_LOST_PEERS:
@@ -215,11 +240,13 @@ class Roster:
                 self.deaths.append(peer)
         else:
             self.living[peer] = entry
-            self.fingerprint ^= _mark(entry.signed)
+            self.fingerprint ^= entry.stamp.mark
             if entry.state == "suspect":
                 self.suspects[peer] = entry
         if (before is None) != (peer not in self.living):
-            self._rings = None
+            self._rings = self._placements = None
+        elif before is not None and self._placements is not None:
+            self._placements[peer] = entry.record.placement
         self.revision += 1
 
 

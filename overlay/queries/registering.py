@@ -20,7 +20,7 @@ from .holdings import Holdings, registrars
 from .messages import Forgotten, Holding
 from .packing import pack_parcels, unpack_parcels
 from .routing import owner_of
-from .succession import Place, Succession
+from .succession import Place, Succession, has_changed
 
 PARCELS_PER_MESSAGE = 256
 REVIEW_PAUSE_SECONDS = 0.5  # so that a burst of new charts costs one review
@@ -114,6 +114,8 @@ class Registrar:
         self._store.attention.focus = after.focus(self._node.id)
         self._succession.follow(before, after, self._clock())
         self._review.set()
+        if not self._landless and before.peers == after.peers:
+            return
         if absent := self._landless.union(before.peers).difference(after.peers):
             living = {member.id for member in self._node.members() if member.state != "dead"}
             self._give_up(absent - living)
@@ -153,7 +155,7 @@ class Registrar:
         watched, self._watched = self._watched, {chart: set()}
         stirred = set(forgetful)
         for since, peers in watched.items():
-            stirred.update(peer for peer in peers if since.ground(peer) != chart.ground(peer))
+            stirred.update(peer for peer in peers if has_changed(peer, since, chart))
         affected = defaultdict[str, list[Cell]](list)
         if not stirred:
             self._watched[chart].update(*watched.values())

@@ -15,6 +15,12 @@ MAX_REMEMBERED_CELLS = 16_384
 Place = tuple[str, Cell]
 
 
+def has_changed(peer: PeerId, before: Chart, after: Chart) -> bool:
+    """Whether the peer's ground differs. Charts often share a shape, which is slow to compare."""
+    was, now = before.ground(peer), after.ground(peer)
+    return was is not now and was != now
+
+
 class Succession:
     def __init__(self, me: PeerId) -> None:
         self._me = me
@@ -25,7 +31,7 @@ class Succession:
         """Offered to this peer as the new owner, and by whom."""
 
     def follow(self, before: Chart, after: Chart, now: float) -> None:
-        if before.ground(self._me) != after.ground(self._me):
+        if has_changed(self._me, before, after):
             self._charts.append((now, before))
 
     def other_owners(

@@ -5,6 +5,7 @@ the strongest last, and everything else is read off the grid. No coordinate is e
 only compared, so there is no rounding for peers to disagree about.
 """
 
+import copy
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -64,12 +65,24 @@ class ZoneChart:
             self._grid[self._block_of(box).tiles] = number
         self._adopted: dict[PeerId, list[Box]] = {}
         self._blocks: dict[PeerId, list[_Block]] = {}
+        self._grounds: dict[PeerId, shapely.Geometry] = {}
         self._fill_gaps()
         self._links = {
             self._ids[number]: tuple(self._ids[other] for other in others)
             for number, others in _adjoining(self._grid).items()
         }
         self.peers: Sequence[PeerId] = tuple(sorted(self._links)) or (self.owner(WORLD.centre),)
+
+    def restated(self, placements: Mapping[PeerId, Placement]) -> "ZoneChart | None":
+        """The chart of these placements, if it can share this one's drawing. Most can."""
+        known = self._placements
+        if self._adopted or placements.keys() != known.keys():
+            return None
+        if any(each.zones != known[peer].zones for peer, each in placements.items()):
+            return None
+        chart = copy.copy(self)
+        chart._placements = dict(placements)
+        return chart
 
     def owner(self, point: Point) -> PeerId:
         return self._ids[self._grid.item(self._tile_at(*point))]
@@ -109,7 +122,10 @@ class ZoneChart:
         return max(boxes, key=lambda box: box.area).centre if boxes else None
 
     def ground(self, peer: PeerId) -> shapely.Geometry:
-        return shapely.union_all([self._box_of(block).shape() for block in self._blocks_of(peer)])
+        if peer not in self._grounds:
+            shapes = [self._box_of(block).shape() for block in self._blocks_of(peer)]
+            self._grounds[peer] = shapes[0] if len(shapes) == 1 else shapely.union_all(shapes)
+        return self._grounds[peer]
 
     def adopted(self, peer: PeerId) -> Sequence[Box]:
         """The part of the peer's ground that nobody claims."""
@@ -124,20 +140,19 @@ class ZoneChart:
         if not self._blocks_of(peer):
             return []
         claims = self._placements[peer].zones
+        blocks = self._blocks_of(peer)
+        if len(blocks) == 1:
+            return [_zone(self._box_of(blocks[0]), claims)]
         mine = self._grid == self._numbers[peer]
         by_row = [
             _Block(row, column, end_row, end_column)
             for column, row, end_column, end_row in _blocks_in(mine.T)
         ]
         boxes = min(
-            (sorted(map(self._box_of, blocks)) for blocks in (self._blocks_of(peer), by_row)),
+            (sorted(map(self._box_of, slices)) for slices in (blocks, by_row)),
             key=lambda boxes: (len(boxes), sum(claim.box not in boxes for claim in claims)),
         )
-        zones: list[Zone] = []
-        for box in boxes:
-            epochs = (claim.epoch for claim in claims if has_area(claim.box.within(box)))
-            zones.append(Zone(box, max(epochs, default=ADOPTED_EPOCH)))
-        return zones
+        return [_zone(box, claims) for box in boxes]
 
     def _fill_gaps(self) -> None:
         """Give each connected gap, whole, to the adjoining peer with the lowest indicator.
@@ -169,8 +184,16 @@ class ZoneChart:
         if peer not in self._numbers:
             return []
         if peer not in self._blocks:
-            self._blocks[peer] = _blocks_in(self._grid == self._numbers[peer])
+            self._blocks[peer] = self._find_blocks(peer)
         return self._blocks[peer]
+
+    def _find_blocks(self, peer: PeerId) -> list[_Block]:
+        number, claims = self._numbers[peer], self._placements[peer].zones
+        if len(claims) == 1 and peer not in self._adopted:
+            box = claims[0].box.within(WORLD)
+            if has_area(box) and (self._grid[(block := self._block_of(box)).tiles] == number).all():
+                return [block]  # The usual case needs no search of the grid.
+        return _blocks_in(self._grid == number)
 
     def _tile_at(self, x: float, y: float) -> tuple[int, int]:
         # Leaving the outer edges out of the search puts what lies on or past them in the rim.
@@ -199,6 +222,11 @@ def holds(box: Box, x: float, y: float) -> bool:
 def next_epoch(placements: Mapping[PeerId, Placement]) -> int:
     epochs = (zone.epoch for placement in placements.values() for zone in placement.zones)
     return 1 + max(epochs, default=ADOPTED_EPOCH)
+
+
+def _zone(box: Box, claims: Sequence[Zone]) -> Zone:
+    epochs = (claim.epoch for claim in claims if has_area(claim.box.within(box)))
+    return Zone(box, max(epochs, default=ADOPTED_EPOCH))
 
 
 def _blocks_in(mask: NDArray[np.bool_]) -> list[_Block]:
