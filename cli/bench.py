@@ -45,14 +45,24 @@ def bench(
     updates: Annotated[
         float, workload_flags.option("N", "Invalidations a second. No data changes.")
     ] = 0.0,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    x_column: flags.XColumn = None,
+    y_column: flags.YColumn = None,
+    wkt_column: flags.WktColumn = None,
+    text_columns: flags.TextColumns = None,
+    crs: flags.Crs = None,
+    swap_xy: flags.SwapXy = False,
 ) -> None:
     """Send the simulator's workloads to a running overlay; report latency and hit rate.
 
     What no peer holds is fetched from the real back-end.
     """
-    chosen = workload_flags.workload_from(locals())
+    chosen, files = workload_flags.workload_from(locals()), flags.file_options_from(locals())
     from ..sim.bench.plan import Setting
     from .benching import run_bench
 
-    setting = Setting(layer, chosen, seconds, seed, bbox, data, type_property)
+    setting = Setting(layer, chosen, seconds, seed, bbox, data, type_property, files)
     run_bench(setting, port or (), gateway or (), clients, as_json=as_json)

@@ -57,6 +57,16 @@ def sim(
     updates: Annotated[
         float, workload_flags.option("N", "A second, each with an invalidation.")
     ] = 0.0,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    x_column: flags.XColumn = None,
+    y_column: flags.YColumn = None,
+    wkt_column: flags.WktColumn = None,
+    text_columns: flags.TextColumns = None,
+    crs: flags.Crs = None,
+    swap_xy: flags.SwapXy = False,
 ) -> None:
     """Simulate an overlay: the peers' own code, on a virtual clock and network."""
     if context.invoked_subcommand is None:

@@ -1,5 +1,6 @@
 """Running a simulation from the command line."""
 
+import math
 import re
 from collections.abc import Generator, Mapping
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from ..sim import report
 from ..sim.results import OVERLAY, Result
 from ..sim.scenario import BASELINES, DataFile, Generated, Scenario
 from ..sim.simulation import run
+from ..sim.trace import read_trace
+from .flags import file_options_from
 from .terminal import printable, progress_bars, show_table, size_text
 from .workload_flags import workload_from
 
@@ -41,9 +44,18 @@ def scenario_from(given: Mapping[str, Any]) -> Scenario:
         width, height = _kilometres(given["extent"])
         data = Generated(given["features"], 1000 * width, 1000 * height, given["terrain"])
     else:
-        data = DataFile(given["data"], given["layer"], given["type_property"])
+        options = file_options_from(given)
+        data = DataFile(given["data"], given["layer"], given["type_property"], options)
     capacity = given["capacity"].strip()
     in_features = capacity.isdecimal()
+    if not (in_features or capacity[-1:].isalpha()):
+        raise RequestError(
+            f"{capacity[:40]!r} is no capacity; give a whole number of features, such as 1000, "
+            "or a size with its unit, such as 2MB."
+        )
+    seconds = given["seconds"]
+    if given["trace"] is not None:  # or the half that is summarised might be silence
+        seconds = min(seconds, math.floor(read_trace(given["trace"])[-1].seconds) + 1.0)
     return Scenario(
         data,
         workload_from(given),
@@ -52,14 +64,14 @@ def scenario_from(given: Mapping[str, Any]) -> Scenario:
         capacity_unit="features" if in_features else "bytes",
         capacity_factors=tuple(given["capacity_factor"] or (1.0,)),
         late_peers=given["late_peers"],
-        joining_seconds=given["seconds"] / 2,
+        joining_seconds=seconds / 2,
         topology=given["topology"] or DEFAULT_TOPOLOGY,
         balancing=Balancing(enabled=not given["no_balance"]),
         routing=given["routing"],
         local_copies=not given["no_local_copies"],
         baselines=() if given["no_baselines"] else BASELINES,
-        seconds=given["seconds"],
-        sample_seconds=given["seconds"] / 20,
+        seconds=seconds,
+        sample_seconds=seconds / 20,
         seed=given["seed"],
     )
 
@@ -73,7 +85,8 @@ def _kilometres(extent: str) -> tuple[float, float]:
 
 def _summarise(result: Result) -> None:
     half = result.scenario.seconds / 2
-    totals = {system: result.total(system, since=half) for system in result.series}
+    since = half if result.total(since=half).queries else 0.0
+    totals = {system: result.total(system, since=since) for system in result.series}
     overlay, whole = totals[OVERLAY], result.total()
     print(f"The last {overlay.seconds:g} virtual seconds, {overlay.queries:,} queries:")
     rows: list[list[str]] = []
@@ -90,6 +103,8 @@ def _summarise(result: Result) -> None:
         f"In the whole run, {whole.checked:,} answers were checked and found exact, "
         f"and {whole.failed:,} queries failed."
     )
+    if not whole.backend_features:
+        print("No query came near a feature; check that the workload falls on the data.")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The flags that `sim` and `bench` share."""
 
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -33,6 +34,8 @@ def workload_from(given: Mapping[str, Any]) -> "Workload":
     """By the parameters' names."""
     from ..sim.scenario import Workload
 
+    if given["trace"] is not None and (given["groups"] or given["nearest"]):
+        print("A trace is replayed as it is; --groups and --nearest do nothing.", file=sys.stderr)
     return Workload(
         pattern=given["workload"],
         queries_per_second=given["rate"],

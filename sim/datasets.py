@@ -15,7 +15,6 @@ from ..cache.features import Features, envelopes_meet
 from ..cache.geojson import features_from
 from ..cache.schema import Schema
 from ..cache.sources.files.formats import layers_in
-from ..cache.sources.files.options import FileOptions
 from .city import CITY_CENTRE
 from .scenario import DataFile, Generated
 from .workloads import moved
@@ -55,13 +54,13 @@ class Dataset:
 
 def load(data: Generated | DataFile, seed: int) -> Dataset:
     if isinstance(data, DataFile):
-        return _chosen(dict(layers_in(data.path, FileOptions())), data)
+        return _chosen(dict(layers_in(data.path, data.options)), data)
     return _generate(data, random.Random(seed))
 
 
 def read_copy(data: DataFile) -> Dataset:
     """Of a layer that is served elsewhere, so a file's only layer may have any name."""
-    layers = dict(layers_in(data.path, FileOptions()))
+    layers = dict(layers_in(data.path, data.options))
     if len(layers) == 1:
         return _chosen(layers, replace(data, layer=None))
     if data.layer not in layers:

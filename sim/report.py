@@ -1,12 +1,14 @@
 """A result over time, as CSV and as plots."""
 
 import csv
+import math
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from .results import OVERLAY, Result, Sample
+from .scenario import Scenario
 
 COLUMNS = (
     *("start", "seconds", "peers", "queries", "failed", "checked"),
@@ -40,11 +42,7 @@ def write_plots(result: Result, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure: Any = Figure(figsize=(15, 7.5), layout="constrained")
-    scenario = result.scenario
-    figure.suptitle(
-        f"{scenario.peers:,} peers on {scenario.topology}, "
-        f"{scenario.capacity:,} {scenario.capacity_unit} each, seed {scenario.seed}"
-    )
+    figure.suptitle(_title(result.scenario))
     panels = list(figure.subplots(2, 4, sharex=True).flat)
     hits, origins, backend, load, deviation, hops, messages, traffic = panels
     overlay = result.series[OVERLAY]
@@ -53,28 +51,21 @@ def write_plots(result: Result, path: Path) -> None:
     def draw(axes: Any, title: str, measure: _Measure, system: str = OVERLAY, **style: str) -> None:
         colour = _BASELINE_COLOURS.get(system, _OVERLAY_COLOUR)
         values = [measure(sample) for sample in result.series[system]]
-        axes.plot(times, values, marker=".", color=colour, **style)
+        # Wide, so that the overlay still shows where a baseline runs along it.
+        width = 3 if system == OVERLAY else 1.25
+        axes.plot(times, values, marker=".", color=colour, linewidth=width, **style)
         axes.set_title(title)
 
     for system in result.series:
-        draw(hits, "Hit rate, %", lambda s: 100 * s.hit_rate, system, label=system)
+        draw(hits, "Hit rate, %", lambda s: _percent(s, s.hit_rate), system, label=system)
         title = "Back-end requests a second"
         draw(backend, title, lambda s: s.backend_requests / s.seconds, system, label=system)
-    origins.stackplot(
-        times,
-        *zip(
-            *((100 * s.local_rate, 100 * s.peer_rate, 100 * s.backend_rate) for s in overlay),
-            strict=True,
-        ),
-        labels=("own cache", "other peers", "back-end"),
-        colors=(_OVERLAY_COLOUR, "#9ccbe8", "#dddddd"),
-    )
-    origins.set_title("The overlay's answers by origin, %")
+    _draw_origins(origins, overlay)
     title = "A peer's requests a second"
     draw(load, title, lambda s: s.busiest_load, label="busiest")
     draw(load, title, lambda s: s.mean_load, label="mean", linestyle="--")
     draw(deviation, "Deviation measure (1 is even)", lambda s: s.deviation)
-    draw(hops, "Hops to the first owner", lambda s: s.hops)
+    draw(hops, "Hops to the first owner", lambda s: s.hops if s.routed else math.nan)
     draw(messages, "Messages a second", lambda s: s.messages / s.seconds)
     draw(traffic, "Kilobytes a second", lambda s: s.bytes / s.seconds / 1e3)
     for axes in panels:
@@ -93,3 +84,30 @@ def write_plots(result: Result, path: Path) -> None:
         )
     figure.supxlabel("Virtual seconds")
     figure.savefig(path)
+
+
+def _draw_origins(axes: Any, samples: list[Sample]) -> None:
+    """As bars, since an area would vanish between stretches in which nobody asked."""
+    starts, widths = [s.start for s in samples], [s.seconds for s in samples]
+    layers = (
+        ("back-end", "#dddddd", [100 * (s.hit_rate + s.backend_rate) for s in samples]),
+        ("other peers", "#9ccbe8", [100 * s.hit_rate for s in samples]),
+        ("own cache", _OVERLAY_COLOUR, [100 * s.local_rate for s in samples]),
+    )
+    for label, colour, tops in layers:  # each covers the foot of the one before
+        axes.bar(starts, tops, widths, align="edge", color=colour, label=label)
+    axes.set_title("The overlay's answers by origin, %")
+
+
+def _title(scenario: Scenario) -> str:
+    sizes = sorted({min(scenario.capacities), max(scenario.capacities)})
+    return (
+        f"{scenario.peers:,} peers on {scenario.topology}, "
+        f"{' to '.join(f'{size:,}' for size in sizes)} {scenario.capacity_unit} each, "
+        f"seed {scenario.seed}"
+    )
+
+
+def _percent(sample: Sample, share: float) -> float:
+    """A gap in the line where nobody asked, since 0 would read as all misses."""
+    return 100 * share if sample.queries else math.nan

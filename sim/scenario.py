@@ -7,6 +7,7 @@ from typing import Literal
 
 from ..cache.boxes import Point
 from ..cache.errors import RequestError
+from ..cache.sources.files.options import FileOptions
 from ..overlay.balancing import Balancing
 from ..overlay.membership.roster import MAX_PEERS
 from ..overlay.topologies.registry import topology_named
@@ -54,6 +55,8 @@ class DataFile:
     """Needed if it has several."""
     type_property: str = "type"
     """What groups of users select by."""
+    options: FileOptions = field(default_factory=FileOptions)
+    """Needed only where the file is ambiguous."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,4 +163,5 @@ class Scenario:
 
 def _require(what: str, value: float, least: float, most: float) -> None:
     if not least <= value <= most:
-        raise RequestError(f"{what} cannot be {value:,}; give from {least:,} to {most:,}.")
+        given, low, high = (f"{each:,}".removesuffix(".0") for each in (value, least, most))
+        raise RequestError(f"{what} cannot be {given}; give from {low} to {high}.")

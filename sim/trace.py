@@ -3,6 +3,8 @@
 import csv
 import io
 import math
+import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,19 +27,19 @@ def read_trace(path: Path) -> list[Recorded]:
 
     Times count from the earliest. Users are any text, and are numbered as they first appear.
     """
-    text = _text_of(path).lstrip()
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    # Excel's `sep=;` is blanked, not cut, so that lines keep their numbers.
+    text = re.sub(r"\Asep=.", "", _text_of(path))
+    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
     decimal = "," if delimiter == ";" else "."
     users: dict[str, int] = {}
     rows: list[Recorded] = []
     try:
-        header = [name.strip().lower() for name in next(reader, ())]
+        filled = (fields for fields in reader if "".join(fields).strip())
+        header = [name.strip().lower() for name in next(filled, ())]
         if any(header.count(name) != 1 for name in COLUMNS):
             raise ValueError(f"the header must name each of {', '.join(COLUMNS)} once")
-        for fields in reader:
-            if not "".join(fields).strip():
-                continue
+        for fields in filled:
             if len(fields) != len(header):
                 raise ValueError(f"it has {len(fields)} fields, and the header {len(header)}")
             if len(rows) == MAX_EVENTS:
@@ -69,8 +71,15 @@ def _text_of(path: Path) -> str:
     return content.decode("utf-8-sig", "surrogateescape")
 
 
+def _number(column: str, text: str, decimal: str) -> float:
+    try:
+        return float(text.replace(decimal, ".").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        raise ValueError(f"{text[:40]!r} under {column} is no number") from None
+
+
 def _recorded(fields: dict[str, str], decimal: str, users: dict[str, int]) -> Recorded:
-    seconds, *edges = (float(fields[name].replace(decimal, ".")) for name in COLUMNS)
+    seconds, *edges = (_number(name, fields[name], decimal) for name in COLUMNS)
     box = Box(*edges)
     if not math.isfinite(seconds):
         raise ValueError("its time is no number of seconds")
@@ -79,5 +88,5 @@ def _recorded(fields: dict[str, str], decimal: str, users: dict[str, int]) -> Re
         and WORLD.south <= box.south <= box.north <= WORLD.north
     ):
         raise ValueError("its box must run from west to east and south to north, in degrees")
-    name = fields.get("user", "").strip()
+    name = unicodedata.normalize("NFC", fields.get("user", "").strip())
     return Recorded(seconds, users.setdefault(name, len(users)) if name else None, box)

@@ -2,7 +2,7 @@
 
 import math
 import random
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from ...cache.errors import RequestError
 from ...cache.features import Features, envelopes_meet
 from ...cache.geojson import features_from, with_members
 from ...cache.schema import Schema
+from ...cache.sources.files.options import FileOptions
 from ..datasets import Dataset, read_copy
 from ..events import Asking, events_of, place_of
 from ..scenario import DataFile, Scenario, Workload
@@ -34,6 +35,7 @@ class Setting:
     data: Path | None = None
     """A copy of the layer. With it, the queries are those of a simulation on that file."""
     type_property: str = "type"
+    files: FileOptions = field(default_factory=FileOptions)
 
 
 class Invalidating(NamedTuple):
@@ -82,10 +84,12 @@ def plan_for(setting: Setting, gateways: list[Gateway]) -> Plan:
 def _dataset(setting: Setting, gateway: Gateway, described: _Described) -> Dataset:
     extent = None if setting.bbox is None else _area(parse_bbox(setting.bbox))
     if setting.data is not None:
-        copy = read_copy(DataFile(setting.data, setting.layer, setting.type_property))
+        file = DataFile(setting.data, setting.layer, setting.type_property, setting.files)
+        copy = read_copy(file)
+        features = copy.features
+        if extent is not None:
+            features = features.where(envelopes_meet(features.envelopes, [extent]))
         extent = extent or copy.extent
-        features = copy.features.where(envelopes_meet(copy.features.envelopes, [extent]))
-        features = copy.features if setting.bbox is None else features
     else:
         extent = extent or _extent_of(setting, described)
         is_typed = setting.workload.groups and setting.workload.trace is None

@@ -12,7 +12,10 @@ from parcelmesh.bootstrap.state import Membership, Running, default_folders
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.eviction import REPLACEMENTS
 from parcelmesh.cache.sources.files.options import FileOptions
-from parcelmesh.cli import main
+from parcelmesh.cli.backend_commands import backend
+from parcelmesh.cli.bench import bench
+from parcelmesh.cli.peer_commands import start
+from parcelmesh.cli.sim import sim
 from parcelmesh.cli.terminal import show_table
 from parcelmesh.overlay.topologies.registry import TOPOLOGY_NAMES
 from support.local_peers import occupied_port, on_loopback, write_layer
@@ -112,6 +115,6 @@ def test_help_names_every_choice(command):
     assert all(choice in text for choice in (*TOPOLOGY_NAMES, *REPLACEMENTS))
 
 
-@pytest.mark.parametrize("reader", [main.start, main.backend])
+@pytest.mark.parametrize("reader", [start, backend, sim, bench])
 def test_every_option_for_reading_files_has_a_flag(reader):
     assert inspect.signature(reader).parameters.keys() >= set(FileOptions.__struct_fields__)
