@@ -22,6 +22,7 @@ def status_of(
             "state": member.state,
             "addresses": [str(address) for address in member.addresses],
             "indicator": member.indicator,
+            "requests": node.requests_of(member.id),
             "gravity": member.gravity,
             "wants_help": member.wants_help,
             "neighbours": list(chart.neighbours(member.id)),

@@ -31,6 +31,7 @@ from ..gateway.server import open_gateway
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
 from ..overlay.pacing import SharedPacer
+from ..overlay.queries.bequeathing import bequeath
 from ..overlay.queries.shared import SharedCache
 from ..overlay.seeding.seeder import Seeder
 from ..overlay.transport.interface import Address, Transport
@@ -251,6 +252,7 @@ class Wiring:
         await require_layers(cache, settings.layer_ages)
         memory.remember_overlay(self.folder, overlay, settings, nursery)
         await nursery.start(keeper.run)
+        self._stack.push_async_callback(bequeath, node, self._store)
         self._stack.push_async_callback(keeper.flush)
         nursery.start_soon(seeder.run, keeper.flush)
         actions: list[Action[Any]] = [

@@ -28,6 +28,12 @@ class _Peer(msgspec.Struct):
     addresses: list[str]
     indicator: float
     wants_help: bool
+    requests: float | None = None
+    """An older peer reports only its indicator."""
+
+    def reading(self) -> Reading:
+        load = self.indicator if self.requests is None else self.requests
+        return Reading(self.name, load, self.wants_help)
 
 
 class _Status(msgspec.Struct):
@@ -111,7 +117,7 @@ class _Supervisor:
         for peer in living:
             if peer.name in self._scopes and peer.name not in known:
                 _say(f"{peer.name} has joined.")
-        return [Reading(peer.name, peer.indicator, peer.wants_help) for peer in living]
+        return [peer.reading() for peer in living]
 
     def _obey(self, order: Order) -> None:
         if order.action == "start":

@@ -42,6 +42,8 @@ class Standing(NamedTuple):
     gravity: float = 1.0
     capacity: float = 1.0
     """The size of the cache. Only ratios matter."""
+    stock: float = 0.0
+    """The bytes that it caches of its own ground."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +63,10 @@ class View:
     """Drawn afresh from [0, 1) for each view."""
     density: float = 0.0
     """Of its cached features, per square kilometre."""
+    trail: Sequence[Point] = ()
+    """The last foci that it chose since it was granted ground, oldest first."""
+    is_full: bool = False
+    """Then its stock shows what eviction has left, and it could take on no more."""
 
 
 class Rejoin(NamedTuple):
@@ -71,6 +77,8 @@ class Rejoin(NamedTuple):
     """What the host's indicator must exceed."""
     cost: float = 0.0
     """The strain that leaving would add here. The host must be relieved of more."""
+    of_stock: bool = False
+    """It is the host's stock that is to be measured and divided, not its load."""
 
 
 def strain(indicator: float, capacity: float) -> float:

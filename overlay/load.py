@@ -3,7 +3,7 @@
 import math
 import random
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ..cache.boxes import Point
 from ..cache.store import Store
@@ -30,6 +30,10 @@ MAX_POINTS_PER_REQUEST = 4
 MAX_DATA_POINTS = 256
 SUSTAINED_SECONDS = 8
 """A load is more than a burst once it has brought requests in so many different seconds."""
+SURVEY_SECONDS = 3.0  # between two looks at the whole cache
+ARRIVAL_SECONDS = 8.0  # for the content of new ground to come over
+MATERIAL_STOCK_RATIO = 1.1
+FULL_SHARE = 0.85  # of the budget; a cache that evicts stays above this
 
 
 class Rate:
@@ -62,6 +66,11 @@ class Rate:
         self._advance(now)
         return math.sqrt(self._count + 1) / self._span
 
+    def has_left(self, published: float, now: float) -> bool:
+        value = round(self.value(now), 3)
+        low, high = sorted((value, published))
+        return value == 0 < high or high > low * MATERIAL_RATIO + MATERIAL_ERRORS * self.noise(now)
+
     def _advance(self, now: float) -> None:
         if not -math.inf < self._at < now:
             return
@@ -81,6 +90,9 @@ class LoadMeter:
         self.requests = Rate()
         self.misses = Rate()
         self.store: Store | None = None
+        self.stock = 0.0
+        """The share of the cache that holds this peer's own ground, as last surveyed."""
+        self._survey_at = -math.inf
         self._settings = settings
         self._rng = rng
         self._sample = deque[tuple[float, Sequence[Point]]](maxlen=MAX_SAMPLE_REQUESTS)
@@ -109,14 +121,30 @@ class LoadMeter:
     def data(self) -> list[Point]:
         return self.store.spread(MAX_DATA_POINTS) if self.store else []
 
+    def survey(self, own_part: Callable[[Sequence[Point]], Sequence[Point]], now: float) -> None:
+        """Copies of others' ground do not count: they would stay wherever the peer went."""
+        is_wanted = self._settings.indicator == "cache" or self._settings.density.data
+        if is_wanted and self.store and now >= self._survey_at:
+            self._survey_at = now + SURVEY_SECONDS
+            used = self.store.size_bytes / max(self.store.budget_bytes, 1)
+            self.stock = used * len(own_part(self.data())) / MAX_DATA_POINTS
+
+    def is_full(self) -> bool:
+        store = self.store
+        return store is not None and store.size_bytes > FULL_SHARE * store.budget_bytes
+
+    def has_stock_left(self, published: float) -> bool:
+        low, high = sorted((self.stock, published))
+        return high > low * MATERIAL_STOCK_RATIO
+
     def is_sustained(self, now: float) -> bool:
         seconds = self._busy_seconds
         return len(seconds) == SUSTAINED_SECONDS and now - seconds[0] < SILENCE_SECONDS
 
     def indicator(self, now: float) -> float:
         """The split indicator, rounded so that idle peers tie."""
-        if self._settings.indicator == "cache" and self.store:
-            return round(self.store.size_bytes / self.store.budget_bytes, 3)
+        if self._settings.indicator == "cache":
+            return round(self.stock, 3)
         return round(self._indicated.value(now), 3) if self._indicated else 0.0
 
     def noise(self, now: float) -> float:
@@ -125,10 +153,10 @@ class LoadMeter:
 
     def has_left(self, published: float, now: float) -> bool:
         """Whether the indicator is no longer near this value."""
-        indicator = self.indicator(now)
-        low, high = sorted((indicator, published))
-        fell_idle = indicator == 0 < high
-        return fell_idle or high > low * MATERIAL_RATIO + MATERIAL_ERRORS * self.noise(now)
+        if self._indicated:
+            return self._indicated.has_left(published, now)
+        low, high = sorted((self.indicator(now), published))
+        return high > low * MATERIAL_RATIO
 
     def vitals(self, features_per_square_km: float, now: float) -> Vitals:
         alpha, beta = self._settings.alpha, self._settings.beta
@@ -138,11 +166,13 @@ class LoadMeter:
 
     def keep(self, part: float, now: float) -> None:
         """Expect this part of the load from now on."""
+        self.stock *= part
         for rate in (self.requests, self.misses):
             rate.assume(rate.value(now) * part, now)
 
-    def start_afresh(self, indicator: float, now: float) -> None:
-        """Forget the load of former ground, and expect this indicator on the new."""
+    def start_afresh(self, indicator: float, now: float, stock: float = 0.0) -> None:
+        """Forget the load of former ground, and expect this indicator and stock on the new."""
+        self.stock, self._survey_at = stock, now + ARRIVAL_SECONDS
         self._sample.clear()
         self._busy_seconds.clear()
         for rate in (self.requests, self.misses):

@@ -11,7 +11,7 @@ from ..cache.boxes import Point
 from .balancing import Balancing, Rejoin, Standing, View, strain
 from .identity import PeerId
 from .load import LoadMeter
-from .membership.roster import Roster
+from .membership.roster import Entry, Roster
 from .topologies.interface import Chart
 
 MIN_PORTION = 0.1
@@ -26,6 +26,14 @@ CALM = 0.8
 """Of the marks for asking for help: a peer withdraws its call only below this."""
 
 
+def requests_of(entry: Entry, now: float) -> float:
+    """A peer's requests a second, whatever the indicator measures and however far away it is."""
+    if (vitals := entry.vitals(now)) is entry.heartbeat:
+        return vitals.requests
+    placement = entry.record.placement
+    return placement.indicator if placement.requests is None else placement.requests
+
+
 class Needs:
     """One peer's judgement, from its own meter and from what the others say."""
 
@@ -37,14 +45,27 @@ class Needs:
         self._settings = settings
         self._prior = prior
 
-    def view(self, peers: Iterable[PeerId], chance: float, now: float) -> View:
+    def view(
+        self, peers: Iterable[PeerId], trail: Sequence[Point], chance: float, now: float
+    ) -> View:
         load = self._load
         standings: dict[PeerId, Standing] = {}
         for peer in peers:
-            vitals = self._roster.living[peer].vitals(now)
-            indicator = load.indicator(now) if peer == self._roster.id else vitals.indicator
-            standings[peer] = Standing(indicator, vitals.gravity, self._capacity(peer))
-        return View(self._settings, standings, load.demand(now), load.data, load.noise(now), chance)
+            entry, is_own = self._roster.living[peer], peer == self._roster.id
+            vitals, capacity = entry.vitals(now), entry.record.capacity
+            indicator = load.indicator(now) if is_own else vitals.indicator
+            stock = load.stock if is_own else entry.record.placement.stock
+            standings[peer] = Standing(indicator, vitals.gravity, capacity, stock * capacity)
+        return View(
+            self._settings,
+            standings,
+            load.demand(now),
+            load.data,
+            load.noise(now),
+            chance,
+            trail=trail,
+            is_full=load.is_full(),
+        )
 
     def neediest(self, peers: Sequence[PeerId], chart: Chart, now: float) -> PeerId:
         """By call for help, indicator, expected demand, then area; among equals, the first."""
@@ -71,7 +92,13 @@ class Needs:
         portion = theirs / (theirs + self._capacity(self._roster.id))
         return min(max(portion, MIN_PORTION), 1 - MIN_PORTION)
 
+    def stock_for(self, joiner: PeerId, part: float) -> float:
+        """The share of the joiner's cache that this part of the stock here would fill."""
+        return min(self._stock_bytes * part / self._capacity(joiner), 1.0)
+
     def is_busy_enough(self, terms: Rejoin, now: float) -> bool:
+        if terms.of_stock:
+            return self._stock_bytes > terms.above
         least = self._load.indicator(now) - SURE_ERRORS * self._load.noise(now)
         return self._load.is_sustained(now) and least > terms.above
 
@@ -79,7 +106,8 @@ class Needs:
         self, terms: Rejoin, mover: PeerId, parts: tuple[float, float], now: float
     ) -> bool:
         """`parts` are those of this peer's requests that would reach it, and the mover."""
-        indicator, capacity = self._load.indicator(now), self._capacity(self._roster.id)
+        indicator = self._stock_bytes if terms.of_stock else self._load.indicator(now)
+        capacity = self._capacity(self._roster.id)
         before = strain(indicator, capacity)
         kept, given = (indicator * part for part in parts)
         after = strain(kept, capacity) + strain(given, self._capacity(mover))
@@ -92,6 +120,10 @@ class Needs:
             return False
         around = [self._roster.living[peer].vitals(now).requests for peer in neighbours]
         return not self._settings.enabled or fmean([own, *around]) > BUSY_NEIGHBOURHOOD * overload
+
+    @property
+    def _stock_bytes(self) -> float:
+        return self._load.stock * self._capacity(self._roster.id)
 
     def _pressure(self, peer: PeerId, now: float) -> float:
         is_own, entry = peer == self._roster.id, self._roster.living[peer]

@@ -8,6 +8,7 @@ asks its host directly and keeps its old ground until the offer comes, so a refu
 
 import math
 import random
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
@@ -31,6 +32,7 @@ ASK_INTERVAL_SECONDS = 0.75
 OFFER_SECONDS = 0.5
 MAX_WAITING_JOINERS = 64
 MAX_PRIOR_POINTS = 1024
+MAX_TRAIL_FOCI = 8
 MIN_DEMAND_POINTS = 16
 """With fewer requests than this to go by, the prior helps to decide where to divide."""
 SETTLE_SECONDS = 0.5
@@ -45,6 +47,7 @@ class JoinRequest(Message, tag="join-request"):
 class RejoinRequest(Message, tag="rejoin-request"):
     above: Measure
     cost: Measure
+    of_stock: bool = False
 
 
 class Grant(Message, tag="grant"):
@@ -101,6 +104,8 @@ class Placer:
         """The host asked in this turn, and the claim to be traded."""
         self._offer: _Offer | None = None
         self._waiting: dict[PeerId, JoinRequest] = {}
+        self._trail = deque[Point](maxlen=MAX_TRAIL_FOCI)
+        self._has_retired = False
 
     @property
     def has_ground(self) -> bool:
@@ -109,13 +114,21 @@ class Placer:
     def found(self) -> None:
         self._publish(self._topology.found(self._prior))
 
+    def retire(self) -> None:
+        """Give up all ground for good, but stay a member."""
+        self._has_retired = True
+        self._roster.publish(placement=Placement(), wants_help=False)
+
+    @property
+    def _takes_part(self) -> bool:
+        return self._membership.phase == "member" and not self._has_retired
+
     def redraw(self, now: float) -> None:
         """Bring the chart up to date with the roster."""
         if self._charted_revision == self._roster.revision:
             return
         self._charted_revision = self._roster.revision
-        living = self._roster.living
-        placements = {peer: living[peer].record.placement for peer in sorted(living)}
+        placements = self._roster.placements()
         if placements != self._placements:
             self._placements, self._tempo.peers = placements, len(placements)
             self.chart = self._topology.chart(placements)
@@ -124,7 +137,7 @@ class Placer:
 
     def seek(self, now: float) -> None:
         """Ask for ground if this peer has none, and has not just asked."""
-        if self._membership.phase != "member" or self._has_claim:
+        if not self._takes_part or self._has_claim:
             return
         if now - self._asked_at < ASK_INTERVAL_SECONDS:
             return
@@ -140,9 +153,10 @@ class Placer:
             self._asks += 1
 
     def tick(self, now: float) -> None:
-        if self._membership.phase != "member":
+        if not self._takes_part:
             return
         self.redraw(now)
+        self._load.survey(self._own_part, now)
         if self._offer is not None and now - self._offer.made_at >= OFFER_SECONDS:
             self._close_offer(now)
         if now >= self._settle_at:
@@ -156,15 +170,15 @@ class Placer:
         self.seek(now)
 
     def receive(self, sender: PeerId, message: Message, now: float) -> None:
-        if self._membership.phase != "member":
+        if not self._takes_part:
             return
         match message:
             case JoinRequest():
                 stamp = self._roster.learn(message.joiner, sender, now)
                 if stamp is not None and stamp.peer != self._id:
                     self._climb(stamp.peer, message, now)
-            case RejoinRequest(above, cost):
-                self._on_rejoin_request(sender, Rejoin(self._id, above, cost), now)
+            case RejoinRequest(above, cost, of_stock):
+                self._on_rejoin_request(sender, Rejoin(self._id, above, cost, of_stock), now)
             case Grant():
                 self._on_grant(sender, message.placement, now)
             case GrantReply():
@@ -212,16 +226,18 @@ class Placer:
             self._settings.enabled and self.has_ground and is_free and self._tempo.may_move(now)
         ):
             return
-        view = self._needs.view(self._placements, self._rng.random(), now)
+        view = self._needs.view(self._placements, self._trail, self._rng.random(), now)
         move = self._topology.rebalance(self._placements, self._id, view)
         if isinstance(move, Rejoin):
             self._rejoining = move.host, self._claim
-            self._send(move.host, RejoinRequest(move.above, move.cost))
+            self._send(move.host, RejoinRequest(move.above, move.cost, move.of_stock))
         elif move is not None and move != self._claim and is_sound(move):
             self._move_to(move, now)
 
     def _move_to(self, placement: Placement, now: float) -> None:
         self._tempo.note_move(now)
+        if placement.focus not in (None, self._claim.focus):
+            self._trail.append(placement.focus)
         self._publish(placement)
 
     def _on_rejoin_request(self, mover: PeerId, terms: Rejoin, now: float) -> None:
@@ -231,7 +247,9 @@ class Placer:
             self._make_offer(mover, now, terms)
 
     def _make_offer(self, joiner: PeerId, now: float, terms: Rejoin | None = None) -> bool:
-        requests = [own for points in self._load.recent(now) if (own := self._own_part(points))]
+        of_stock = terms and terms.of_stock
+        sample = [[point] for point in self._load.data()] if of_stock else self._load.recent(now)
+        requests = [own for points in sample if (own := self._own_part(points))]
         demand = [point for points in requests for point in points]
         if len(demand) < MIN_DEMAND_POINTS:
             if terms:
@@ -253,8 +271,10 @@ class Placer:
                 return False
         indicator = self._load.indicator(now)
         kept, given = (
-            replace(share, indicator=round(indicator * part, 3))
-            for share, part in zip(shares, parts, strict=True)
+            replace(
+                share, indicator=round(indicator * part, 3), stock=self._needs.stock_for(peer, part)
+            )
+            for peer, share, part in zip((self._id, joiner), shares, parts, strict=True)
         )
         self._offer = _Offer(joiner, self._claim, kept, parts[0], now)
         self._send(joiner, Grant(given))
@@ -264,7 +284,8 @@ class Placer:
         is_trade = self._rejoining == (sender, self._claim) and self._offer is None
         taken = (is_trade or not self._has_claim) and is_sound(placement)
         if taken:
-            self._load.start_afresh(placement.indicator, now)
+            self._load.start_afresh(placement.indicator, now, placement.stock)
+            self._trail.clear()
             self._move_to(placement, now)
         self._send(sender, GrantReply(self._roster.own.rumour, taken))
 
@@ -296,9 +317,18 @@ class Placer:
     def _refresh_indicator(self, now: float) -> None:
         if not self._has_claim or self._offer or not self._tempo.may_refresh(now):
             return
-        if self._load.has_left(self._claim.indicator, now):
+        load, claim = self._load, self._claim
+        if load.has_left(claim.indicator, now):
+            claim = replace(claim, indicator=load.indicator(now))
+        if load.has_stock_left(claim.stock):
+            claim = replace(claim, stock=load.stock)
+        if self._settings.indicator != "load" and (
+            claim.requests is None or load.requests.has_left(claim.requests, now)
+        ):
+            claim = replace(claim, requests=round(load.requests.value(now), 3))
+        if claim != self._claim:
             self._tempo.note_refresh(now)
-            self._publish(replace(self._claim, indicator=self._load.indicator(now)))
+            self._publish(claim)
 
     def _own_part(self, points: Sequence[Point]) -> list[Point]:
         return [point for point in points if self.chart.owner(point) == self._id]

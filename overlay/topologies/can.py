@@ -1,5 +1,6 @@
 """A content-addressable network over the map: each peer owns boxes, and a join cuts them in two."""
 
+import dataclasses
 import math
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
@@ -36,13 +37,15 @@ class Can:
 
     def __init__(self, split: Split = "median") -> None:
         self._split = split
+        self._drawn: ZoneChart | None = None
 
     def found(self, demand: Sequence[Point]) -> Placement:
         focus = median_of([clamped(point) for point in demand])
         return Placement((Zone(WORLD, ADOPTED_EPOCH + 1),), focus)
 
     def chart(self, placements: Mapping[PeerId, Placement]) -> ZoneChart:
-        return ZoneChart(placements)
+        self._drawn = (self._drawn and self._drawn.restated(placements)) or ZoneChart(placements)
+        return self._drawn
 
     def share(
         self,
@@ -77,9 +80,10 @@ class Can:
         self, placements: Mapping[PeerId, Placement], peer: PeerId, view: View
     ) -> Placement | Rejoin | None:
         step = merge_step(placements, peer)
+        if step is None and view.settings.indicator == "cache":
+            return None if view.is_full else _rejoin_by_stock(placements, peer, view)
         if step is None:
-            follows_load = view.settings.indicator in ("load", "misses")
-            return _rejoin(placements, peer, view) if follows_load else None
+            return None if view.settings.indicator == "none" else _rejoin(placements, peer, view)
         # A claim that is about to be cut back is no ground to plan on.
         chart = self.chart(placements)
         is_settled = all(
@@ -134,6 +138,15 @@ def _rejoin(placements: Mapping[PeerId, Placement], peer: PeerId, view: View) ->
     if cost >= strain(theirs.indicator * STALE_RATIO, theirs.capacity):
         return None
     return Rejoin(host, BUSY_RATIO * fair * theirs.capacity, cost)
+
+
+def _rejoin_by_stock(
+    placements: Mapping[PeerId, Placement], peer: PeerId, view: View
+) -> Rejoin | None:
+    """In bytes, which unlike shares of unequal caches can be added up."""
+    stocks = {other: each._replace(indicator=each.stock) for other, each in view.standings.items()}
+    move = _rejoin(placements, peer, dataclasses.replace(view, standings=stocks))
+    return move and move._replace(of_stock=True)
 
 
 def _claim(zones: Sequence[Zone], demand: Sequence[Point], indicator: float) -> Placement:

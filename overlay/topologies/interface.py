@@ -28,6 +28,8 @@ class Particle(msgspec.Struct, frozen=True, array_like=True):
     """Between the quartiles of its demand."""
     load: _Amount = 0.0
     density: _Amount = 0.0
+    moored: bool = False
+    """It keeps its seat, but stays with its demand wherever the springs pull."""
 
 
 class Placement(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -38,6 +40,10 @@ class Placement(msgspec.Struct, frozen=True, omit_defaults=True):
     indicator: float = 0.0
     """The split indicator as last published. Heartbeats are fresher, but not everyone has them."""
     particle: Particle | None = None
+    requests: _Amount | None = None
+    """A second, unless the indicator says just that."""
+    stock: _Amount = 0.0
+    """The share of its cache that holds its own ground, if anything goes by that."""
 
 
 class Chart(Protocol):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ MIN_POINTS = 24  # of demand, for their mean to be worth following
 STRAY_DISTANCE = 3.0  # times the distance that holds nine points in ten
 SLACK = 0.5  # of the spread: a focus this near to its goal stays put
 SLACK_ERRORS = 2.5  # standard errors of the mean, on top of that
+SLACK_PER_TURN = 0.5  # spreads more for each time that it has lately turned back
+MAX_TURNS = 3  # that count; by then the slack outweighs any lean
 MIN_STEP_DEGREES = 1e-4  # about 10 m
 STEP = 0.7  # of the way to the goal, since neighbours move too
 LEAN = 1.25  # spreads, at most
@@ -46,14 +49,18 @@ def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin |
         loads = dict.fromkeys(loads, 0.0)
     by_load = _shares(loads, density.load)
     by_area = _shares({other: len(areas[other]) for other in chart.peers}, density.area)
-    burdens = _shares({other: by_load[other] + by_area[other] for other in chart.peers}, 1)
+    stocks = {other: view.standings[other].stock for other in chart.peers}
+    by_data = _shares(stocks, 0 if view.is_full else density.data)
+    burdens = _shares({p: by_load[p] + by_area[p] + by_data[p] for p in chart.peers}, 1)
     sizes = _shares({other: view.standings[other].capacity for other in chart.peers}, 1)
     pressures = {other: burdens[other] / sizes[other] for other in chart.peers}
 
     if (host := _host_for(peer, burdens, pressures, view.chance)) is not None:
-        if by_load[host] > by_area[host]:
-            fair = sum(loads.values()) / len(loads) * sizes[host]
-            return Rejoin(host, BUSY * fair, _cost_of_leaving(chart, peer, view))
+        if max(by_load[host], by_data[host]) > by_area[host]:
+            of_stock = by_data[host] > by_load[host]
+            amounts = stocks if of_stock else loads
+            fair = sum(amounts.values()) / len(amounts) * sizes[host]
+            return Rejoin(host, BUSY * fair, _cost_of_leaving(chart, peer, amounts, view), of_stock)
         if pressures[host] > BUSY and len(areas[host]) > 1 and (there := chart.focus(host)):
             furthest = max(areas[host], key=lambda point: math.dist(point, there))
             return part_way(there, furthest, 0.5)
@@ -66,7 +73,7 @@ def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin |
             _Cloud(density.data, sample_on_ground(chart, peer, view.data()), sampled=True)
         )
     doubt = min(view.noise / loads[peer], 1) if loads[peer] else 0.0
-    return _step(focus, clouds, _lean(chart, peer, focus, pressures), doubt)
+    return _step(focus, clouds, _lean(chart, peer, focus, pressures), doubt, _turns(view.trail))
 
 
 def sample_on_ground(chart: VoronoiChart, peer: PeerId, points: Sequence[Point]) -> list[Point]:
@@ -99,10 +106,14 @@ def _host_for(
     return None
 
 
-def _cost_of_leaving(chart: VoronoiChart, peer: PeerId, view: View) -> float:
-    """At worst, the load falls to the busiest neighbours."""
-    own = view.standings[peer]
-    around = [view.standings[other] for other in chart.neighbours(peer)]
+def _cost_of_leaving(
+    chart: VoronoiChart, peer: PeerId, amounts: Mapping[PeerId, float], view: View
+) -> float:
+    """At worst, the peer's amount falls to the neighbours that have most."""
+    own, *around = (
+        view.standings[each]._replace(indicator=amounts[each])
+        for each in (peer, *chart.neighbours(peer))
+    )
     heirs = sorted(around, key=lambda each: -each.indicator / each.capacity)[:HEIRS]
     added = sum(
         strain(heir.indicator + own.indicator / len(heirs), heir.capacity)
@@ -126,7 +137,19 @@ def _lean(
     return x / length, y / length
 
 
-def _step(focus: Point, clouds: Sequence[_Cloud], lean: Point, doubt: float) -> Point | None:
+def _turns(trail: Sequence[Point]) -> int:
+    """How many steps went against the one before.
+
+    Demand comes in heaps, one to a parcel. Where no border is fair, a heap would otherwise pass to
+    and fro for ever. A focus that follows a moving spot keeps its heading, and so stays nimble.
+    """
+    steps = [(b[0] - a[0], b[1] - a[1]) for a, b in pairwise(trail)]
+    return min(sum(a[0] * b[0] + a[1] * b[1] < 0 for a, b in pairwise(steps)), MAX_TURNS)
+
+
+def _step(
+    focus: Point, clouds: Sequence[_Cloud], lean: Point, doubt: float, turns: int
+) -> Point | None:
     """MacQueen's running mean of the points nearest to a focus, taken for a batch at once.
 
     `doubt` is the relative error of the load, of which the lean inherits about half.
@@ -141,7 +164,8 @@ def _step(focus: Point, clouds: Sequence[_Cloud], lean: Point, doubt: float) -> 
     error = max(1 / math.sqrt(len(cloud.points)) if cloud.sampled else 0 for cloud in clouds)
     x, y = mean.tolist()
     goal = clamped((x + LEAN * spread * lean[0], y + LEAN * spread * lean[1]))
-    slack = max((SLACK + SLACK_ERRORS * math.hypot(error, doubt / 2)) * spread, MIN_STEP_DEGREES)
+    spreads = SLACK + SLACK_PER_TURN * turns + SLACK_ERRORS * math.hypot(error, doubt / 2)
+    slack = max(spreads * spread, MIN_STEP_DEGREES)
     distance = math.dist(focus, goal)
     if distance <= slack:
         return None

@@ -8,6 +8,8 @@ from msgspec.structs import replace
 from parcelmesh.cache.boxes import WORLD
 from parcelmesh.cache.store import Store
 from parcelmesh.overlay.balancing import Balancing, Standing, View
+from parcelmesh.overlay.membership.roster import VITALS_FRESH_SECONDS
+from parcelmesh.overlay.needs import requests_of
 from parcelmesh.overlay.topologies.can import Can
 from support.nodes import assert_one_overlay, connected_nodes
 
@@ -144,3 +146,27 @@ def test_zones_merge_to_one_box_a_peer_after_any_crashes(seed):
     assert move is None
     assert [len(placements[peer].zones) for peer in survivors] == [1] * len(survivors)
     assert sum(each.zones[0].box.area for each in placements.values()) == pytest.approx(WORLD.area)
+
+
+async def test_idle_peers_go_where_the_misses_are(autojump_clock):
+    async with connected_nodes(4, demand=CITY, balancing=Balancing(indicator="misses")) as mesh:
+        rng, by_id = random.Random(1), {node.id: node for node in mesh.nodes}
+        probes = around(WEST, 300, rng)
+        assert max(shares(mesh.nodes[0].chart, probes).values()) > 0.9
+        for _ in range(30):
+            for point in around(WEST, 15, rng):
+                owner = by_id[mesh.nodes[0].chart.owner(point)]
+                owner.note_demand([point])
+                owner.note_miss()
+            await trio.sleep(1)
+        assert max(shares(mesh.nodes[0].chart, probes).values()) < 0.6
+
+
+async def test_the_request_rate_is_known_without_heartbeats_whatever_the_indicator(autojump_clock):
+    async with connected_nodes(2, demand=CITY, balancing=Balancing(indicator="none")) as mesh:
+        await visit(mesh, WEST, 20, 30)
+        witness = mesh.nodes[0]
+        busy = witness.chart.owner(WEST)
+        assert witness.requests_of(busy) == pytest.approx(20, rel=0.3)
+        unheard = trio.current_time() + 2 * VITALS_FRESH_SECONDS
+        assert requests_of(witness._roster.living[busy], unheard) == pytest.approx(20, rel=0.45)
