@@ -14,6 +14,7 @@ from ..overlay.identity import PeerId
 from ..overlay.needs import MIN_PORTION
 from ..overlay.topologies.interface import Chart, Placement, Topology
 from ..overlay.topologies.voronoi import VoronoiChart
+from ..overlay.topologies.zones import ZoneChart
 
 MAX_REMEMBERED_CHARTS = 32
 GROWTH_PER_SURVEY = 0.05  # From 20 peers on, several join before demand is counted again.
@@ -54,10 +55,12 @@ def deal_ground(
         else:
             hosts = _neediest_first(chart, demand, capacities)
         before = len(claims)
+        # Splitting a zone leaves the others alone, so one chart serves the whole round.
+        known = dict(claims) if isinstance(chart, ZoneChart) else claims
         for host in hosts:
             portion = capacities[joiners[0]] / (capacities[joiners[0]] + capacities[host])
             portion = min(max(portion, MIN_PORTION), 1 - MIN_PORTION)
-            if shares := topology.share(claims, host, demand[host], portion):
+            if shares := topology.share(known, host, demand[host], portion):
                 claims[host], claims[joiners.popleft()] = shares
             if not joiners or len(claims) > before * (1 + GROWTH_PER_SURVEY):
                 break

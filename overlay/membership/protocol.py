@@ -71,6 +71,8 @@ class Membership:
         self._gossip = Gossip(self.roster, self.outbox, rng)
         self._detector = Detector(self.roster, self.outbox, rng)
         self._introductions: dict[PeerId, tuple[Address, float]] = {}
+        self._contacts: list[PeerId] = []
+        self._contacts_by: tuple[int, Sequence[PeerId]] | None = None
         self._greeted_at = -math.inf
         self._retried_at = -math.inf
 
@@ -100,12 +102,15 @@ class Membership:
         introduction = self._introductions.get(peer)
         return tuple(dict.fromkeys([introduction[0], *known])) if introduction else known
 
-    def contacts(self) -> list[PeerId]:
+    def contacts(self) -> Sequence[PeerId]:
         """Those with whom this peer exchanges heartbeats."""
-        neighbours = [peer for peer in self.neighbours if peer in self.roster.living]
-        return list(
-            dict.fromkeys([*self.roster.ring_neighbours(), *neighbours[:MAX_WATCHED_NEIGHBOURS]])
-        )
+        roster = self.roster
+        if self._contacts_by != (roster.revision, self.neighbours):
+            self._contacts_by = roster.revision, self.neighbours
+            near = [peer for peer in self.neighbours if peer in roster.living]
+            both = [*roster.ring_neighbours(), *near[:MAX_WATCHED_NEIGHBOURS]]
+            self._contacts = list(dict.fromkeys(both))
+        return self._contacts
 
     def heard(self, peer: PeerId, now: float) -> None:
         """Any message, of any layer, is a sign of life."""

@@ -11,8 +11,8 @@ a partition heals, the verdicts of the other side only prompt refutations.
 
 import hashlib
 import math
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import msgspec
@@ -71,7 +71,8 @@ class SeenCache:
 
     def __init__(self) -> None:
         self._seen: dict[SignedRecord, tuple[Stamp, Record]] = {}
-        self._ranks: list[dict[PeerId, bytes]] = [{} for _ in range(RINGS)]
+        self._ringed = set[PeerId]()
+        self._rings: list[list[PeerId]] = []
 
     def open(self, signed: SignedRecord) -> tuple[Stamp, Record] | None:
         """The record, and its stamp if nobody accuses the peer."""
@@ -85,14 +86,12 @@ class SeenCache:
             opened = self._seen[signed] = stamp, record
         return opened
 
-    def rank(self, ring: int, peer: PeerId) -> bytes:
-        """The peer's place in a pseudo-random order."""
-        ranks = self._ranks[ring]
-        if peer not in ranks:
-            if len(ranks) >= MAX_SEEN_RECORDS:
-                ranks.clear()
-            ranks[peer] = hashlib.blake2s(f"{ring}{peer}".encode()).digest()
-        return ranks[peer]
+    def rings(self, peers: Set[PeerId]) -> Sequence[Sequence[PeerId]]:
+        """The peers in a few pseudo-random orders."""
+        if peers != self._ringed:
+            self._ringed = set(peers)
+            self._rings = [_shuffled(peers, number) for number in range(RINGS)]
+        return self._rings
 
 
 class Roster:
@@ -204,7 +203,7 @@ class Roster:
         logarithmic number of hops apart. A suspect is included, and so is the peer beyond it.
         """
         if self._rings is None:
-            self._rings = [self._ring(number) for number in range(RINGS)]
+            self._rings = [self._others(ring) for ring in self._seen.rings(self.living.keys())]
         found: dict[PeerId, None] = {}
         for ring in self._rings:
             for side in (ring[:MAX_RING_STEPS], ring[: -MAX_RING_STEPS - 1 : -1]):
@@ -214,11 +213,10 @@ class Roster:
                         break
         return list(found)
 
-    def _ring(self, number: int) -> list[PeerId]:
+    def _others(self, ring: Sequence[PeerId]) -> list[PeerId]:
         """The others, in order from this peer's successor round to its predecessor."""
-        order = sorted(self.living, key=partial(self._seen.rank, number))
-        here = order.index(self.id)
-        return order[here + 1 :] + order[:here]
+        here = ring.index(self.id)
+        return [*ring[here + 1 :], *ring[:here]]
 
     def _restate(self, peer: PeerId, state: State, now: float) -> None:
         held = self.living[peer]
@@ -248,6 +246,10 @@ class Roster:
         elif before is not None and self._placements is not None:
             self._placements[peer] = entry.record.placement
         self.revision += 1
+
+
+def _shuffled(peers: Iterable[PeerId], number: int) -> list[PeerId]:
+    return sorted(peers, key=lambda peer: hashlib.blake2s(f"{number}{peer}".encode()).digest())
 
 
 def _mark(signed: SignedRecord) -> int:

@@ -20,11 +20,16 @@ MAX_NARROWINGS = 8  # times that two new foci are drawn closer to fit them into 
 class Delaunay:
     name = "delaunay"
 
+    def __init__(self) -> None:
+        self._drawn: VoronoiChart | None = None
+
     def found(self, demand: Sequence[Point]) -> Placement:
         return Placement(focus=clamped(median_of(demand) or WORLD.centre))
 
     def chart(self, placements: Mapping[PeerId, Placement]) -> VoronoiChart:
-        return VoronoiChart(placements)
+        restated = self._drawn and self._drawn.restated(placements)
+        self._drawn = restated or VoronoiChart(placements)
+        return self._drawn
 
     def share(
         self,
@@ -39,11 +44,16 @@ class Delaunay:
             return None
 
         def owned(point: Point) -> bool:
-            return chart.next_hop(peer, point) == peer
+            return chart.owner(point) == peer
 
         demand = [clamped(point) for point in demand if owned(point)]
-        pairs = _astride(demand, min(portion, 1 - portion))
-        for pair in (*pairs, _towards_room(focus, demand, chart.corners(peer))):
+
+        def pairs() -> Iterator[tuple[Point, Point]]:
+            yield from _astride(demand, min(portion, 1 - portion))
+            # Last and lazily, since corners need the whole triangulation.
+            yield _towards_room(focus, demand, chart.corners(peer))
+
+        for pair in pairs():
             # On the peer's own ground, neither can coincide with somebody else's focus.
             if pair[0] != pair[1] and all(new == clamped(new) and owned(new) for new in pair):
                 kept, given = pair if portion > 0.5 else pair[::-1]

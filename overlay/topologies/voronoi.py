@@ -1,8 +1,11 @@
 """The chart of a Delaunay overlay: a point belongs to the nearest focus."""
 
+import copy
 import math
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import shapely
@@ -22,6 +25,7 @@ class VoronoiChart:
     """Distance is in the plane of longitude and latitude. Links are drawn when first needed."""
 
     def __init__(self, placements: Mapping[PeerId, Placement]) -> None:
+        self._claims = _foci_of(placements)
         holders: dict[Point, PeerId] = {}
         for peer in sorted(placements):
             focus = placements[peer].focus
@@ -32,7 +36,12 @@ class VoronoiChart:
         self._ids = [holders[focus] for focus in self._foci]
         self._sites = {peer: site for site, peer in enumerate(self._ids)}
         self._borders: dict[int, list[tuple[int, Border]]] = {}
+        self._grounds: dict[PeerId, shapely.Geometry] = {}
         self.peers: Sequence[PeerId] = tuple(sorted(self._ids))
+
+    def restated(self, placements: Mapping[PeerId, Placement]) -> "VoronoiChart | None":
+        """The chart of these placements, if it can share this one's drawing."""
+        return copy.copy(self) if _foci_of(placements) == self._claims else None
 
     def owner(self, point: Point) -> PeerId:
         return self._ids[_nearest(self._foci, clamped(point))]
@@ -63,7 +72,10 @@ class VoronoiChart:
         return self._foci[self._sites[peer]] if peer in self._sites else None
 
     def ground(self, peer: PeerId) -> shapely.Geometry:
-        return shapely.MultiPoint(self.corners(peer)).convex_hull
+        if peer not in self._grounds:
+            hull = shapely.convex_hull(shapely.multipoints(np.reshape(self.corners(peer), (-1, 2))))
+            self._grounds[peer] = cast(shapely.Geometry, hull)
+        return self._grounds[peer]
 
     def sorted_out(self, points: Sequence[Point]) -> dict[PeerId, list[Point]]:
         """The points by nearest focus. Quick, but one on a border may go to either side."""
@@ -105,15 +117,25 @@ class VoronoiChart:
         return self._borders[site]
 
 
+def _foci_of(placements: Mapping[PeerId, Placement]) -> dict[PeerId, Point | None]:
+    return {peer: placement.focus for peer, placement in placements.items()}
+
+
 def _nearest(foci: Sequence[Point], point: Point) -> int:
     """The index of the nearest of some sorted foci; the first of those that are equally near.
 
     That tie-break is the same as nudging the point west and a little south, off every border.
     One by peer id would not be, and greedy routing could stop short among cocircular foci.
     """
-    distances = [math.dist(focus, point) for focus in foci]
-    limit = min(distances) + _DOUBT_DEGREES
-    close = [index for index, distance in enumerate(distances) if distance <= limit]
+    distances: dict[int, float] = {}
+    limit, start = math.inf, bisect_left(foci, point)
+    for outwards in (range(start, len(foci)), range(start - 1, -1, -1)):
+        for index in outwards:
+            if abs(foci[index][0] - point[0]) > limit:
+                break
+            if (distance := math.dist(foci[index], point)) <= limit:
+                distances[index], limit = distance, min(limit, distance + _DOUBT_DEGREES)
+    close = sorted([index for index, distance in distances.items() if distance <= limit])
     if len(close) == 1:
         return close[0]
     _, ((x, y), *rivals) = as_integers([point, *(foci[index] for index in close)])

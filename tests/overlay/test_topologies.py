@@ -58,12 +58,26 @@ def test_an_unknown_name_is_refused_with_the_choices():
         topology_named("ring")
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_chart_does_not_depend_on_the_one_before(topology, seed):
+    rng = random.Random(seed)
+    placements = healed(topology, rng)
+    for _ in range(3):
+        topology.chart(placements)
+        placements = {p: replace(each, indicator=rng.random()) for p, each in placements.items()}
+        chart, fresh = topology.chart(placements), topology_named(topology.name).chart(placements)
+        for peer in placements:
+            assert chart.ground(peer) == fresh.ground(peer)
+            assert chart.focus(peer) == fresh.focus(peer)
+        placements = {p: topology.settle(placements, p) or Placement() for p in placements}
+
+
 @seeds
 def test_ground_tiles_the_world_in_any_roster_order(topology, seed):
     rng = random.Random(seed)
     placements = healed(topology, rng)
     chart = topology.chart(placements)
-    other = topology.chart(dict(reversed(placements.items())))
+    other = topology_named(topology.name).chart(dict(reversed(placements.items())))
     grounds = {peer: chart.ground(peer) for peer in placements}
     assert list(chart.peers) == sorted(peer for peer in grounds if not grounds[peer].is_empty)
     assert sum(ground.area for ground in grounds.values()) == pytest.approx(WORLD.area)

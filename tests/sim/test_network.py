@@ -42,6 +42,18 @@ async def test_a_partition_loses_messages_silently_until_it_heals(network, autoj
     assert await drain(b) == [Received(a_id, b"healed")]
 
 
+async def test_events_are_handed_over_on_arrival_and_in_order(network, autojump_clock):
+    (a_id, a), (b_id, b) = attach(network, 2)
+    taken = []
+    network.hand_over(b_id, taken.append)
+    for number in range(5):
+        a.send(b_id, b.addresses, bytes([number]))
+    network.crash(a_id)
+    assert taken == []
+    assert await drain(b) == []
+    assert taken == [*(Received(a_id, bytes([n])) for n in range(5)), Unreachable(a_id)]
+
+
 async def test_a_crashed_peer_is_mute_and_deaf_even_after_its_restart(network, autojump_clock):
     (a_id, a), (b_id, b) = attach(network, 2)
     a.send(b_id, b.addresses, b"in flight")
