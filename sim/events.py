@@ -18,6 +18,7 @@ from .trace import read_trace
 from .workloads import moved, window_at
 
 MAX_DRAWS = 100  # for a point of a hot spot that lies within the data
+UPDATES_PER_REMOVAL = 4
 
 Whereabouts = Callable[[float, int], Point]
 """Where a user asks at a time. Time must not go back."""
@@ -34,6 +35,8 @@ class Update(NamedTuple):
     user: int
     feature: int
     """Its index in the dataset."""
+    removes: bool = False
+    """Otherwise it changes the feature's content, and brings it back if it was removed."""
 
 
 def events_of(scenario: Scenario, dataset: Dataset) -> list[Asking | Update]:
@@ -61,10 +64,11 @@ def events_of(scenario: Scenario, dataset: Dataset) -> list[Asking | Update]:
                 query = Query(dataset.layer, (window,), equals=equals)
             events.append(Asking(seconds, user, query))
     queries = [event.query for event in events if isinstance(event, Asking)]
-    for seconds in _times(workload.updates_per_second, scenario.seconds):
+    for number, seconds in enumerate(_times(workload.updates_per_second, scenario.seconds), 1):
         offsets = dataset.features.anchors - np.array(place_of(writing.choice(queries)))
         nearest = int(np.argmin((offsets**2).sum(axis=1)))
-        events.append(Update(seconds, writing.randrange(users), nearest))
+        removes = number % UPDATES_PER_REMOVAL == 0
+        events.append(Update(seconds, writing.randrange(users), nearest, removes))
     return sorted(events, key=lambda event: event.seconds)
 
 

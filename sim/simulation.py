@@ -149,11 +149,12 @@ class _Trial:
             return
         _count_origins(sample, pages)
         if is_checked:
-            self._oracle.check(query, Features.joined([page.features for page in pages]), revisions)
+            answer = Features.joined([page.features for page in pages])
+            self._oracle.check(query, answer, revisions, self._origin.absent(answer, revisions))
             sample.checked += 1
 
     async def _update(self, system: System, update: Update) -> None:
-        envelope = self._origin.update(update.feature)
+        envelope = self._origin.update(update.feature, removes=update.removes)
         revision = self._origin.revision
         await system.invalidate(update.user, self._dataset.layer, envelope)
         self._revisions[int(self._dataset.features.keys[update.feature])] = revision

@@ -142,6 +142,20 @@ def test_a_lost_invalidation_ends_the_run(monkeypatch):
         run(replace(SMALL, peers=1))
 
 
+@pytest.mark.parametrize("nearest_share", [0, 1])
+def test_a_removed_feature_must_go_from_the_answers(monkeypatch, nearest_share):
+    workload = replace(MIXED, nearest_share=nearest_share, updates_per_second=8)
+    scenario = replace(SMALL, peers=1, workload=workload)
+    assert run(scenario).total().checked == 20
+
+    async def undying(self, layer, box, *rest):
+        return await origin.FileService.fetch(self, layer, box, *rest)
+
+    monkeypatch.setattr(origin.Origin, "fetch", undying)
+    with pytest.raises(origin.WrongAnswerError, match="wrong features"):
+        run(scenario)
+
+
 def test_load_measures():
     sample = Sample(0, seconds=2, served=[0, 2, 10])
     assert (sample.mean_load, sample.busiest_load) == (2, 5)
