@@ -19,7 +19,9 @@ FLAGS = ["--no-mdns", "--listen", "127.0.0.1:0"]
 def founder(lan, tmp_path):
     path = tmp_path / "things.geojson"
     path.write_text(json.dumps({"type": "FeatureCollection", "features": scatter(0, 50)}))
-    return PeerProcess(lan.add_host("server"), "start", path, *FLAGS, "--max-age", "0.01s")
+    # With no indicator, only the request rates can show the load.
+    flags = [*FLAGS, "--max-age", "0.01s", "--indicator", "none"]
+    return PeerProcess(lan.add_host("server"), "start", path, *flags)
 
 
 def supervise(founder, *arguments):
