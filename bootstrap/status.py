@@ -14,7 +14,7 @@ from ..overlay.seeding.seeder import Seeder
 def status_of(
     node: Node, store: Store, cache: SharedCache, seeder: Seeder, folder: Path
 ) -> dict[str, object]:
-    chart, members = node.chart, node.members()
+    chart, members, gravities = node.chart, node.members(), node.gravities()
     peers = [
         {
             "id": member.id,
@@ -23,7 +23,7 @@ def status_of(
             "addresses": [str(address) for address in member.addresses],
             "indicator": member.indicator,
             "requests": node.requests_of(member.id),
-            "gravity": member.gravity,
+            "gravity": gravities.get(member.id, member.gravity),
             "wants_help": member.wants_help,
             "neighbours": list(chart.neighbours(member.id)),
             "focus": chart.focus(member.id),

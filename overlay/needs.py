@@ -63,6 +63,7 @@ class Needs:
             load.data,
             load.noise(now),
             chance,
+            density=load.store.density() if load.store else 0.0,
             trail=trail,
             is_full=load.is_full(),
         )

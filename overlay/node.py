@@ -23,6 +23,7 @@ from .membership.roster import MAX_PEERS, Member, SeenCache
 from .needs import requests_of
 from .topologies.interface import Chart, Placement, Topology
 from .topologies.registry import topology_named
+from .topologies.springs import gravities
 from .transport.interface import Address, Received, Transport, Unreachable
 from .wire import Message
 
@@ -224,6 +225,11 @@ class Node:
 
     def members(self) -> list[Member]:
         return self._roster.members(trio.current_time())
+
+    def gravities(self) -> dict[PeerId, float]:
+        """Of those who sit in a grid of springs, as it is solved."""
+        sizes = {peer: entry.record.capacity for peer, entry in self._roster.living.items()}
+        return gravities(self._roster.placements(), sizes, self.charter.balancing)
 
     def requests_of(self, peer: PeerId) -> float:
         """A second, as last heard; none for the dead."""

@@ -7,6 +7,7 @@ from itertools import product
 
 import pytest
 import trio
+from msgspec.structs import replace
 
 from parcelmesh.cache.boxes import Box
 from parcelmesh.overlay.balancing import Balancing, Density, Rejoin, Standing, View
@@ -48,6 +49,7 @@ def play_round(topology, placements, rng, demand=(), settings=None, sizes=None, 
         if isinstance(move, Rejoin):
             if loads[move.host] - 2.5 * math.sqrt(loads[move.host] / 10) <= move.above:
                 continue
+            placements[move.host] = replace(placements[move.host], indicator=loads[move.host])
             placements[move.host], move = topology.share(placements, move.host, owned[move.host])
         if move is not None:
             placements[peer], owned = move, None

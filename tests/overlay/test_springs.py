@@ -5,11 +5,13 @@ import random
 from collections import Counter
 from itertools import product
 
+import msgspec
 import pytest
 import trio
 from msgspec.structs import replace
 
 from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.store import Store
 from parcelmesh.overlay.balancing import Balancing, Rejoin, Standing, View
 from parcelmesh.overlay.membership.records import is_sound
 from parcelmesh.overlay.topologies import lattice
@@ -36,7 +38,7 @@ def joined(topology, count):
     return placements
 
 
-def play_round(topology, placements, rng, demand=(), settings=None, sizes=None, data=tuple):
+def play_round(topology, placements, rng, demand=(), settings=None, sizes=None):
     """Each peer in turn considers a move, under ten seconds of demand. Returns who moved."""
     moved, owned = [], None
     for peer in list(placements):
@@ -44,12 +46,15 @@ def play_round(topology, placements, rng, demand=(), settings=None, sizes=None, 
         loads = {other: len(points) / 10 for other, points in owned.items()}
         standings = {p: Standing(loads[p], capacity=(sizes or {}).get(p, 1)) for p in placements}
         noise = math.sqrt(len(owned[peer]) + 1) / 10
-        view = View(settings or Balancing(), standings, owned[peer], data, noise, rng.random())
+        view = View(settings or Balancing(), standings, owned[peer], tuple, noise, rng.random())
         move = topology.rebalance(placements, peer, view)
         if isinstance(move, Rejoin):
             if loads[move.host] - 2.5 * math.sqrt(loads[move.host] / 10) <= move.above:
                 continue
-            placements[move.host], move = topology.share(placements, move.host, owned[move.host])
+            host, size = move.host, standings[peer].capacity
+            placements[host] = replace(placements[host], indicator=loads[host])
+            portion = size / (size + standings[host].capacity)
+            placements[host], move = topology.share(placements, host, owned[host], portion)
         if move is not None:
             placements[peer], owned = move, None
             moved.append(peer)
@@ -67,6 +72,78 @@ def rest(topology, placements, *arguments, **more):
 
 def busiest_share(chart, points):
     return max(Counter(map(chart.owner, points)).values()) / len(points)
+
+
+async def visit(mesh, spots, per_second, seconds, spread=0.004):
+    rng, by_id = random.Random(1), {node.id: node for node in mesh.nodes}
+    for _ in range(seconds * per_second):
+        await trio.sleep(rng.expovariate(per_second))
+        (point,) = around(rng.choice(spots), 1, rng, spread)
+        by_id[mesh.nodes[0].chart.owner(point)].note_demand([point])
+
+
+def test_several_tight_hot_spots_are_shared_out():
+    rng = random.Random(4)
+    demand = [point for spot in (WEST, EAST, (-8.6, 41.1)) for point in around(spot, 300, rng)]
+    placements = joined(SPRINGS, 12)
+    assert busiest_share(rest(SPRINGS, placements, demand), demand) < 2 / 12
+    assert sorted(own.particle.seat for own in placements.values()) == list(range(12))
+
+
+def test_a_much_bigger_cache_takes_much_more_of_the_load():
+    demand = around(WEST, 900, random.Random(3))
+    chart = rest(SPRINGS, joined(SPRINGS, 9), demand, sizes={"03": 6})
+    assert len(chart.sorted_out(demand)["03"]) > 1.5 * 900 / 9
+
+
+def test_a_joiner_moors_by_a_busy_host_and_goes_to_its_seat_once_idle():
+    placements, demand = joined(SPRINGS, 8), around(WEST, 100, random.Random(5), 0.001)
+    host = rest(SPRINGS, placements).owner(WEST)
+    _, seated = SPRINGS.share(placements, host, demand)
+    placements[host] = replace(placements[host], indicator=10.0)
+    placements[host], placements["08"] = SPRINGS.share(placements, host, demand)
+    assert placements["08"].particle.seat == seated.particle.seat == 8
+    assert 30 < len(rest(SPRINGS, placements).sorted_out(demand)["08"]) < 70
+    even = dict.fromkeys(placements, Standing(10.0))
+    assert SPRINGS.rebalance(placements, "08", View(Balancing(), even)) is None
+    freed = SPRINGS.rebalance(placements, "08", View(Balancing(), even | {"08": Standing()}))
+    assert math.dist(freed.focus, seated.focus) < math.dist(freed.focus, WEST) / 3
+
+
+@pytest.mark.parametrize("indicator", ["load", "none"])
+async def test_the_next_joiner_relieves_a_peer_that_calls_for_help(autojump_clock, indicator):
+    balancing = Balancing(enabled=False, indicator=indicator, overload=7)
+    async with connected_nodes(3, "springs", demand=CITY, balancing=balancing) as mesh:
+        await visit(mesh, [WEST], 12, 16, spread=0.0005)
+        assert sum(member.wants_help for member in mesh.nodes[0].members()) == 1
+        joiner = await mesh.add()
+        await trio.sleep(1)
+        probes = around(WEST, 100, random.Random(2), 0.0005)
+        assert 25 < len(mesh.nodes[0].chart.sorted_out(probes)[joiner.id]) < 75
+
+
+async def test_a_peer_with_denser_data_shows_more_gravity(autojump_clock, monkeypatch):
+    async with connected_nodes(2, "springs", demand=CITY, balancing=Balancing(alpha=1)) as mesh:
+        for node, density in zip(mesh.nodes, (300.0, 100.0), strict=True):
+            store = Store(1 << 20)
+            monkeypatch.setattr(store, "density", lambda density=density: density)
+            node.gauge(store)
+        await visit(mesh, [WEST], 4, 10)
+        dense, sparse = mesh.nodes
+        assert sparse.gravities() == pytest.approx({dense.id: 1 + 4 * 1.5, sparse.id: 1 + 4 * 0.5})
+
+
+def test_particles_pass_between_peers_that_moor_and_those_that_do_not():
+    class Earlier(msgspec.Struct, array_like=True):
+        seat: int
+        reach: Box
+        load: float
+        density: float
+
+    particle = Particle(3, Box(0, 0, 1, 1), 2.0, 5.0, moored=True)
+    earlier = msgspec.msgpack.decode(msgspec.msgpack.encode(particle), type=Earlier)
+    returned = msgspec.msgpack.decode(msgspec.msgpack.encode(earlier), type=Particle)
+    assert returned == replace(particle, moored=False)
 
 
 def test_seats_fill_a_column_and_then_a_row():
