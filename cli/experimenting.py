@@ -15,8 +15,8 @@ from .terminal import printable, progress_bars, show_table
 _HEADINGS = "Figure", "Ours", "Paper", "Target", "Met"
 
 
-def conduct(name: str, *, small: bool, seed: int, out: Path | None) -> None:
-    experiment = experiment_named(name, small=small, seed=seed)
+def conduct(name: str, *, small: bool, seed: int, longer: int, out: Path | None) -> None:
+    experiment = experiment_named(name, small=small, seed=seed, longer=longer)
     if out is not None:
         with writing_to(out):  # before the runs, which may be long
             out.mkdir(parents=True, exist_ok=True)

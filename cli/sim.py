@@ -90,9 +90,10 @@ def experiment(
     ],
     small: Annotated[bool, Option("--small", help="A few peers, for a quick look.")] = False,
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same run.")] = 0,
+    longer: Annotated[int, Option(metavar="N", min=1, help="Run N times as long.")] = 1,
     out: Annotated[Path | None, Option(metavar="FOLDER", help="For the CSV and plots.")] = None,
 ) -> None:
     """Repeat a published experiment, and show our figures beside the paper's."""
     from .experimenting import conduct
 
-    conduct(name, small=small, seed=seed, out=out)
+    conduct(name, small=small, seed=seed, longer=longer, out=out)

@@ -134,7 +134,7 @@ class _Trial:
             await system.add_peer()
 
     async def _ask(self, system: System, asking: Asking) -> None:
-        number = int(asking.seconds / self._scenario.sample_seconds)
+        number = int(round(asking.seconds / self._scenario.sample_seconds, 9))
         sample = self._samples[min(number, len(self._samples) - 1)]
         sample.queries += 1
         is_checked = self._rng.random() < self._scenario.checked_share

@@ -55,6 +55,12 @@ def test_the_seed_changes_nothing_else(name):
     assert seeded == {label: replace(each, seed=7) for label, each in plain.items()}
 
 
+def test_a_longer_run_keeps_its_rate_and_lets_its_peers_join_as_late():
+    [usual], [longer] = (experiment_named("hot-spots", longer=n).runs.values() for n in (1, 3))
+    assert (longer.seconds, longer.joining_seconds) == (180, 90)
+    assert longer.workload == usual.workload
+
+
 def test_an_unknown_name_is_refused_with_the_known_ones():
     with pytest.raises(RequestError, match="choose from hot-spots, splits"):
         CliRunner().invoke(app, ["sim", "experiment", "berlin"], catch_exceptions=False)

@@ -14,7 +14,7 @@ def exactly(scenario):
     return result
 
 
-@pytest.mark.parametrize("name", ["splits", "moving-hot-spots", "coopsc", "secc"])
+@pytest.mark.parametrize("name", ["splits", "moving-hot-spots", "island", "coopsc", "secc"])
 def test_the_small_version_meets_the_targets(name):
     runs, read = experiment_named(name, small=True)
     figures = read({label: exactly(scenario) for label, scenario in runs.items()})
