@@ -225,7 +225,6 @@ class Wiring:
             name=name,
             has_backend=route is not None,
             rng=random.Random(),
-            density=self._store.density,
         )
         backend = route.backend if route else None
         cache = SharedCache(

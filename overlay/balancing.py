@@ -39,7 +39,6 @@ class Balancing(msgspec.Struct, frozen=True):
 
 class Standing(NamedTuple):
     indicator: float = 0.0
-    gravity: float = 1.0
     capacity: float = 1.0
     """The size of the cache. Only ratios matter."""
     stock: float = 0.0

@@ -121,6 +121,10 @@ class LoadMeter:
     def data(self) -> list[Point]:
         return self.store.spread(MAX_DATA_POINTS) if self.store else []
 
+    def density(self) -> float:
+        """Of the cached features, per square kilometre."""
+        return self.store.density() if self.store else 0.0
+
     def survey(self, own_part: Callable[[Sequence[Point]], Sequence[Point]], now: float) -> None:
         """Copies of others' ground do not count: they would stay wherever the peer went."""
         is_wanted = self._settings.indicator == "cache" or self._settings.density.data
@@ -158,10 +162,10 @@ class LoadMeter:
         low, high = sorted((self.indicator(now), published))
         return high > low * MATERIAL_RATIO
 
-    def vitals(self, features_per_square_km: float, now: float) -> Vitals:
+    def vitals(self, now: float) -> Vitals:
         alpha, beta = self._settings.alpha, self._settings.beta
         requests = round(self.requests.value(now), 3)
-        gravity = 1 + beta * (alpha * features_per_square_km + (1 - alpha) * requests)
+        gravity = 1 + beta * (alpha * self.density() + (1 - alpha) * requests)
         return Vitals(self.indicator(now), gravity, requests)
 
     def keep(self, part: float, now: float) -> None:

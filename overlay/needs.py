@@ -52,10 +52,10 @@ class Needs:
         standings: dict[PeerId, Standing] = {}
         for peer in peers:
             entry, is_own = self._roster.living[peer], peer == self._roster.id
-            vitals, capacity = entry.vitals(now), entry.record.capacity
-            indicator = load.indicator(now) if is_own else vitals.indicator
+            capacity = entry.record.capacity
+            indicator = load.indicator(now) if is_own else entry.vitals(now).indicator
             stock = load.stock if is_own else entry.record.placement.stock
-            standings[peer] = Standing(indicator, vitals.gravity, capacity, stock * capacity)
+            standings[peer] = Standing(indicator, capacity, stock * capacity)
         return View(
             self._settings,
             standings,
@@ -63,7 +63,7 @@ class Needs:
             load.data,
             load.noise(now),
             chance,
-            density=load.store.density() if load.store else 0.0,
+            density=load.density(),
             trail=trail,
             is_full=load.is_full(),
         )

@@ -52,7 +52,6 @@ class Node:
         name: str,
         has_backend: bool,
         rng: random.Random,
-        density: Callable[[], float] = lambda: 0.0,
         topology: Topology | None = None,
         seen: SeenCache | None = None,
     ) -> None:
@@ -60,7 +59,6 @@ class Node:
         self.id = identity.id
         self.charter = charter
         self._transport = transport
-        self._density = density
         self._load = LoadMeter(charter.balancing, rng)
         self._membership = protocol.Membership(
             identity, transport.addresses, name=name, has_backend=has_backend, rng=rng, seen=seen
@@ -292,7 +290,7 @@ class Node:
             self._membership.tick(now)
             self._placer.tick(now)
             if tick % protocol.TICKS_PER_HEARTBEAT == 0:
-                vitals = self._load.vitals(self._density(), now)
+                vitals = self._load.vitals(now)
                 self._membership.beat(vitals, self._transport.addresses, now)
                 for peer in self._detours.tick(now):
                     self._send_directly(peer, Probe(self.id, peer))

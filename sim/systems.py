@@ -129,7 +129,6 @@ class Overlay:
             name="peer",
             has_backend=True,
             rng=rng,
-            density=store.density,
             topology=self._topology,
             seen=self._seen,
         )

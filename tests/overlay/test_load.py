@@ -1,5 +1,6 @@
 import math
 import random
+from types import SimpleNamespace
 
 import pytest
 
@@ -59,14 +60,15 @@ def test_the_indicator_is_a_choice(indicator, expected):
     meter.requests.assume(3, 0)
     meter.misses.assume(1, 0)
     assert meter.indicator(0) == expected
-    assert meter.vitals(0, 0).requests == 3
+    assert meter.vitals(0).requests == 3
 
 
 def test_gravity_is_one_at_rest_and_grows_with_load_and_density():
     meter, by_load = meter_with(), meter_with(alpha=0, beta=1)
-    assert meter.vitals(0, 0).gravity == 1
+    assert meter.vitals(0).gravity == 1
     for each in (meter, by_load):
         each.requests.assume(3, 0)
-    assert meter.vitals(0, 0).gravity == 7
-    assert meter.vitals(10, 0).gravity == 27
-    assert by_load.vitals(10, 0).gravity == 4
+    assert meter.vitals(0).gravity == 7
+    meter.store = by_load.store = SimpleNamespace(density=lambda: 10)
+    assert meter.vitals(0).gravity == 27
+    assert by_load.vitals(0).gravity == 4
