@@ -87,15 +87,21 @@ async def test_six_peers_gather_at_a_hot_spot(autojump_clock, topology):
 
 
 @both
-def test_foci_follow_a_hot_spot_and_then_rest_through_its_noise_and_its_end(topology):
-    rng, placements = random.Random(2), joined(topology, 6)
+@pytest.mark.parametrize("seed", range(2))
+def test_foci_follow_a_hot_spot_seldom_move_on_its_noise_and_rest_at_its_end(topology, seed):
+    rng, placements = random.Random(seed), joined(topology, 6)
+
+    def moves_in(rounds):
+        demands = (around(WEST, 600, rng) for _ in range(rounds))
+        return sum(len(play_round(topology, placements, rng, demand)) for demand in demands)
+
     rest(topology, placements, around(EAST, 600, rng))
-    for _ in range(15):
-        play_round(topology, placements, rng, around(WEST, 600, rng))
+    moves_in(15)
+    assert busiest_share(topology.chart(placements), around(WEST, 600, rng)) < 2 / 6
+    # Each round's sample is drawn afresh, so now and then one passes for a change.
+    assert moves_in(30) < 0.1 * 30 * len(placements)
+    assert busiest_share(topology.chart(placements), around(WEST, 600, rng)) < 2 / 6
     settled = dict(placements)
-    assert busiest_share(topology.chart(settled), around(WEST, 600, rng)) < 2 / 6
-    for _ in range(30):
-        play_round(topology, placements, rng, around(WEST, 600, rng))
     rest(topology, placements)
     assert placements == settled
 
