@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 
 import msgspec
+import trio
 
 from ..cache.store import Store
 from ..overlay.node import Node
@@ -46,4 +47,13 @@ def status_of(
         "pins": msgspec.to_builtins(seeder.pins()),
         "cache": dataclasses.asdict(store.stats()),
         "queries": dataclasses.asdict(cache.stats()),
+        "tasks": _count_tasks(),
     }
+
+
+def _count_tasks() -> int:
+    root = trio.lowlevel.current_root_task()
+    tasks = [root] if root else []
+    for task in tasks:
+        tasks += [child for nursery in task.child_nurseries for child in nursery.child_tasks]
+    return len(tasks)
