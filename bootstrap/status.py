@@ -44,6 +44,7 @@ def status_of(
         "concurrency": node.charter.pace.concurrency,
         "addresses": next(peer["addresses"] for peer in peers if peer["id"] == node.id),
         "peers": peers,
+        "deaths": node.deaths,
         "pins": msgspec.to_builtins(seeder.pins()),
         "cache": dataclasses.asdict(store.stats()),
         "queries": dataclasses.asdict(cache.stats()),

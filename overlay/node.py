@@ -54,14 +54,23 @@ class Node:
         rng: random.Random,
         topology: Topology | None = None,
         seen: SeenCache | None = None,
+        overlay: str = "",
     ) -> None:
         """Peers in one process may share a `seen`, and a `topology` that remembers its charts."""
         self.id = identity.id
         self.charter = charter
+        self.deaths = 0
+        """How often this peer has given another up, or seen one leave."""
         self._transport = transport
         self._load = LoadMeter(charter.balancing, rng)
         self._membership = protocol.Membership(
-            identity, transport.addresses, name=name, has_backend=has_backend, rng=rng, seen=seen
+            identity,
+            transport.addresses,
+            name=name,
+            has_backend=has_backend,
+            rng=rng,
+            seen=seen,
+            overlay=overlay,
         )
         self._roster = self._membership.roster
         topology = topology or topology_named(charter.topology, charter.balancing.split)
@@ -323,6 +332,7 @@ class Node:
             old, self.chart = self.chart, self._placer.chart
             _call_each(self._chart_handlers, old, self.chart)
         while deaths:
+            self.deaths += 1
             _call_each(self._unreachable_handlers, deaths.pop(0))
         if self._progress:
             self._progress.unpark_all()
