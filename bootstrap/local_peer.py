@@ -125,20 +125,21 @@ def find_gateway(port: int | None) -> Gateway:
     )
 
 
-def saved_invite(state: Path | None) -> str:
+def folder_with_invite(state: Path | None) -> tuple[StateFolder, str]:
     """With no folder given, a running peer comes before one that has stopped."""
     if state is not None:
-        saved = StateFolder(state).read(Membership)
+        folder = StateFolder(state)
+        saved = folder.read(Membership)
     else:
         known = remembered_overlays()
-        running = (saved for folder, saved in known if _gateway_of(folder))
-        saved = next(running, known[0][1] if known else None)
-    if saved is None:
+        running = ((folder, saved) for folder, saved in known if _gateway_of(folder))
+        folder, saved = next(running, known[0] if known else (None, None))
+    if folder is None or saved is None:
         raise StateError(
             f"There is no invite {f'in {state}' if state else 'on this machine'}; "
             "run 'parcelmesh start' first, or give --state the folder of a peer."
         )
-    return saved.invite
+    return folder, saved.invite
 
 
 def _gateway_of(folder: StateFolder) -> Gateway | None:

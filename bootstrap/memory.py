@@ -16,7 +16,7 @@ from ..overlay.charter import Charter
 from ..overlay.identity import Identity
 from ..overlay.transport.interface import Address
 from .claims import claim_folder
-from .invite import Invite
+from .invite import Invite, InviteError
 from .settings import Options, Settings, settings_from
 from .state import (
     Key,
@@ -56,6 +56,12 @@ class Overlay:
     source: str | None = dataclasses.field(repr=False)
     """The file or URL that this peer was started with; `None` for one that joined."""
     files: FileOptions = dataclasses.field(default_factory=FileOptions)
+    notes: str | None = None
+    """The fingerprint of a replaced invite, under which this peer began its notes."""
+
+    @property
+    def notes_label(self) -> str:
+        return self.notes or self.invite.fingerprint
 
 
 def claim_state(
@@ -93,18 +99,20 @@ def recall_overlay(folder: StateFolder) -> Overlay | None:
     if (saved := folder.read(Membership)) is None:
         return None
     try:
-        charter = msgspec.convert(saved.charter, Charter)
-    except msgspec.ValidationError as error:
+        invite, charter = Invite.parse(saved.invite), msgspec.convert(saved.charter, Charter)
+    except (InviteError, msgspec.ValidationError) as error:
         raise folder.damaged(Membership) from error
-    return Overlay(Invite.parse(saved.invite), charter, saved.source, saved.files)
+    return Overlay(invite, charter, saved.source, saved.files, saved.notes)
 
 
 def remember_overlay(
     folder: StateFolder, overlay: Overlay, settings: Settings, nursery: trio.Nursery
 ) -> None:
     charter = msgspec.to_builtins(overlay.charter)
-    paths = (path and str(path) for path in (settings.credentials, settings.authority))
-    record = Membership(str(overlay.invite), charter, overlay.source, overlay.files, *paths)
+    credentials, ca = (path and str(path) for path in (settings.credentials, settings.authority))
+    record = Membership(
+        str(overlay.invite), charter, overlay.source, overlay.files, credentials, ca, overlay.notes
+    )
     if (saved := folder.read(Membership)) and saved.invite == record.invite:
         write_when_possible(folder, record, nursery)
     else:
@@ -135,7 +143,7 @@ def with_recalled_options(folder: StateFolder, settings: Settings) -> Settings:
     """Those of the last run, except where this run has been given its own."""
     if settings.given is None or (overlay := recall_overlay(folder)) is None:
         return settings
-    saved = Notebook(folder.path, overlay.invite.fingerprint).read(_Options) or _Options({})
+    saved = Notebook(folder.path, overlay.notes_label).read(_Options) or _Options({})
     known = {name: saved.given[name] for name in saved.given if name in Options.__annotations__}
     return settings_from(cast(Options, known | dict(settings.given)))
 

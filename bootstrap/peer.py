@@ -24,6 +24,7 @@ from .failures import ungrouped
 from .invite import Invite
 from .memory import Overlay
 from .proposal import Proposal, is_same_source
+from .replacing import carried_on
 from .scout import Scout
 from .settings import (
     DEFAULT_TOPOLOGY,
@@ -94,9 +95,10 @@ async def start_overlay(
                 source_url=founding.public_url(source),
                 needs_credentials=route.has_credentials,
             )
-            link = await wiring.open_link(invite, returning=known is not None)
+            link = await wiring.open_link(invite, known)
+            overlay = Overlay(invite, charter, source, files, known.notes if known else None)
             arrival = _rejoin if known else _found
-            yield await wiring.run(link, Overlay(invite, charter, source, files), route, arrival)
+            yield await wiring.run(link, overlay, route, arrival)
 
 
 @contextlib.asynccontextmanager
@@ -113,11 +115,15 @@ async def join_overlay(invite: str | None, settings: Settings) -> AsyncGenerator
             overlay = memory.recall_overlay(wiring.folder)
             if overlay and (given is None or str(overlay.invite) == str(given)):
                 wiring.recall_paths()
-                link, arrival = await wiring.open_link(overlay.invite, returning=True), _rejoin
+                link, arrival = await wiring.open_link(overlay.invite, overlay), _rejoin
             elif given:
-                link, arrival = await wiring.open_link(given, returning=False), _join
+                link, arrival = await wiring.open_link(given, None), _join
                 ask = functools.partial(_learn_charter, link.transport)
-                overlay = Overlay(given, await link.scout.reach(ask, JOIN_SECONDS), None)
+                charter = await link.scout.reach(ask, JOIN_SECONDS)
+                if overlay := carried_on(overlay, given, charter):
+                    wiring.recall_paths()
+                else:
+                    overlay = Overlay(given, charter, None)
             else:
                 raise StateError(
                     f"There is no overlay to rejoin in {wiring.folder.path}; "

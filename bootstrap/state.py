@@ -58,6 +58,8 @@ class Membership(Record, frozen=True):
     credentials: str | None = None
     ca: str | None = None
     """These two are paths."""
+    notes: str | None = None
+    """The fingerprint that `peer.sqlite` goes by, if that of an invite since replaced."""
 
 
 class Running(Record, frozen=True):
@@ -88,7 +90,7 @@ class StateFolder:
             return None
         except OSError as error:
             raise self.unusable(error) from error
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise self.damaged(kind) from error
 
     def write(self, record: Record) -> None:

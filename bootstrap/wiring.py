@@ -26,6 +26,7 @@ from ..cache.store import Store
 from ..gateway.actions import Action, with_actions
 from ..gateway.app import create_app
 from ..gateway.cors import parse_origin
+from ..gateway.hosts import KnownHosts, parse_host
 from ..gateway.invalidating import invalidation
 from ..gateway.server import open_gateway
 from ..overlay.identity import PeerId
@@ -122,7 +123,6 @@ class Link:
     scout: Scout
     mdns: Mdns | None
     nursery: trio.Nursery
-    notebook: Notebook
 
 
 class Wiring:
@@ -143,6 +143,7 @@ class Wiring:
         self._settings = settings
         self._store = Store(settings.memory_bytes, settings.replacement)
         self._origins = list(map(parse_origin, settings.cors_origins))
+        self._host_names = [settings.host, *map(parse_host, settings.allowed_hosts)]
         require_free(settings.host, settings.port, "--port")
         require_free(settings.listen_host, settings.listen_port, "--listen")
         self._identity = memory.identity_in(self.folder)
@@ -186,9 +187,9 @@ class Wiring:
         service = await self._stack.enter_async_context(opening)
         return Route(service, pacer, bool(credentials))
 
-    async def open_link(self, invite: Invite, *, returning: bool) -> Link:
+    async def open_link(self, invite: Invite, known: Overlay | None) -> Link:
         stack, settings = self._stack, self._settings
-        notebook = Notebook(self.folder.path, invite.fingerprint)
+        remembered = memory.recall_addresses(self._notebook_of(known)) if known else []
         contexts, host = tls_contexts(invite, self._identity), settings.listen_host
         transport = await listen_from(
             stack,
@@ -200,12 +201,14 @@ class Wiring:
         mdns = await stack.enter_async_context(open_mdns()) if settings.mdns else None
         nursery = await stack.enter_async_context(trio.open_nursery())
         stack.callback(nursery.cancel_scope.cancel)
-        remembered = memory.recall_addresses(notebook) if returning else []
         given = [Address(*pair) for pair in settings.peers]
         scout = Scout(transport, self._identity.id, given, remembered)
         if mdns:
             nursery.start_soon(scout.watch, mdns.sightings(), invite.fingerprint)
-        return Link(transport, scout, mdns, nursery, notebook)
+        return Link(transport, scout, mdns, nursery)
+
+    def _notebook_of(self, overlay: Overlay) -> Notebook:
+        return Notebook(self.folder.path, overlay.notes_label)
 
     async def run(
         self,
@@ -216,6 +219,7 @@ class Wiring:
     ) -> Peer:
         """Take a place in the overlay, and only then serve clients and draw other peers."""
         settings, charter, nursery = self._settings, overlay.charter, link.nursery
+        notebook = self._notebook_of(overlay)
         name = settings.name or shortened_name(socket.gethostname())
         max_age = charter.max_age if settings.max_age_seconds is None else settings.max_age_seconds
         node = Node(
@@ -225,6 +229,7 @@ class Wiring:
             name=name,
             has_backend=route is not None,
             rng=random.Random(),
+            overlay=overlay.invite.fingerprint,
         )
         backend = route.backend if route else None
         cache = SharedCache(
@@ -238,9 +243,9 @@ class Wiring:
             periodic_summaries=settings.summaries == PERIODIC_SUMMARIES,
         )
         seeder = Seeder(node, self._store, cache, route.service if route else None, nursery)
-        remember_pins(seeder, link.notebook)
+        remember_pins(seeder, notebook)
         stamp = route.stamp if route else ""
-        keeper = Keeper(self.folder.path, link.notebook, self._store, cache, stamp)
+        keeper = Keeper(self.folder.path, notebook, self._store, cache, stamp)
         if settings.persist:
             await keeper.open_cache()
         if route and route.pacer:
@@ -267,9 +272,9 @@ class Wiring:
             others = (m for m in node.members() if m.state != "dead" and m.id != node.id)
             return [address for member in others for address in member.addresses]
 
-        memory.remember_options(link.notebook, settings)
+        memory.remember_options(notebook, settings)
         nursery.start_soon(link.scout.keep_meeting, living, node.meet)
-        nursery.start_soon(memory.keep_addresses, link.notebook, addresses_of_others)
+        nursery.start_soon(memory.keep_addresses, notebook, addresses_of_others)
         if link.mdns:
             nursery.start_soon(_keep_advertised, link.mdns, link.transport, overlay, node.id)
         filled = dataclasses.replace(
@@ -289,7 +294,7 @@ class Wiring:
         status = functools.partial(status_of, node, self._store, cache, seeder, self.folder.path)
         app = create_app(cache, title=node.charter.name, status=status, cors_origins=self._origins)
         app = with_actions(actions, memory.token_in(self.folder), app)
-        listener = functools.partial(open_gateway, app, host)
+        listener = functools.partial(open_gateway, KnownHosts(self._host_names, app), host)
         port = await listen_from(self._stack, listener, host, chosen, FIRST_GATEWAY_PORT)
         memory.write_when_possible(self.folder, Running(node.id, host, port), nursery)
         self._stack.callback(self.folder.remove, Running)

@@ -57,6 +57,7 @@ def start(
     no_persist: flags.NoPersist = False,
     summaries: flags.Summaries = settings.DEFAULT_SUMMARIES,
     cors: flags.Cors = None,
+    allow_host: flags.AllowHost = None,
     credentials: flags.Credentials = None,
     ca: flags.Authority = None,
     layer: Annotated[
@@ -139,6 +140,7 @@ def join(
     no_persist: flags.NoPersist = False,
     summaries: flags.Summaries = settings.DEFAULT_SUMMARIES,
     cors: flags.Cors = None,
+    allow_host: flags.AllowHost = None,
     credentials: flags.Credentials = None,
     ca: flags.Authority = None,
     until_eof: flags.UntilEof = False,
@@ -156,11 +158,24 @@ def invite(
         Path | None,
         Option(metavar="DIR", help="The peer's state folder. Default: the one last started."),
     ] = None,
+    replace: Annotated[
+        bool, Option("--replace", help="Make a new one, to shut a member out. Stop the peer first.")
+    ] = False,
 ) -> None:
     """Print the invite, and nothing else."""
-    from ..bootstrap.local_peer import saved_invite
+    if replace:
+        from ..bootstrap.replacing import replace_invite
 
-    print(saved_invite(state))
+        print(replace_invite(state))
+        typer.echo(
+            "Start this peer with 'parcelmesh join'. Stop every other and run 'parcelmesh join' "
+            "with this invite; until then the old one still opens it.",
+            err=True,
+        )
+    else:
+        from ..bootstrap.local_peer import folder_with_invite
+
+        print(folder_with_invite(state)[1])
 
 
 def discover(

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 import msgspec
 import trio
 
-from ..bootstrap.local_peer import STATUS_SECONDS, Gateway, find_gateway, saved_invite
+from ..bootstrap.local_peer import STATUS_SECONDS, Gateway, find_gateway, folder_with_invite
 from ..bootstrap.state import Running, StateError, StateFolder
 from ..cache.errors import ParcelmeshError, RequestError
 from .launching import Launcher
@@ -151,7 +151,7 @@ def _invite_of(gateway: Gateway, status: _Status) -> str:
             f"The invite of the peer at {gateway.url} cannot be read from its state folder; "
             "run this as the user who started that peer."
         )
-    return saved_invite(folder)
+    return folder_with_invite(folder)[1]
 
 
 def _say(sentence: str) -> None:

@@ -32,6 +32,8 @@ class Charter(msgspec.Struct, frozen=True):
     pace: Pace = msgspec.field(default_factory=Pace)
     """For all members' requests together."""
     balancing: Balancing = msgspec.field(default_factory=Balancing)
+    lineage: str = ""
+    """Once the invite has been replaced: a secret that follows from the first invite."""
 
 
 class CharterRequest(Message, tag="charter-request"):

@@ -1,6 +1,6 @@
 """Small records that outlive a run: settings, addresses, invalidations, pins.
 
-To keep something, declare a note, and use the peer's notebook (`Link.notebook` in wiring.py):
+To keep something, declare a note, and use the peer's notebook (see `Wiring.run`):
 
     class Pins(Note, frozen=True):
         key = "pins"
@@ -75,7 +75,10 @@ class Notebook:
             return None
         if page.version > kind.version:
             raise newer_format(self._database.path, page.version, kind.version)
-        return msgspec.json.decode(page.note, type=kind)
+        try:
+            return msgspec.json.decode(page.note, type=kind)
+        except msgspec.ValidationError:
+            return None
 
     def put(self, note: Note) -> None:
         page = _Page(self._overlay, note.key, note.version, msgspec.Raw(msgspec.json.encode(note)))

@@ -54,6 +54,7 @@ class Membership:
         has_backend: bool,
         rng: random.Random,
         seen: SeenCache | None = None,
+        overlay: str = "",
     ) -> None:
         record = Record(
             key=identity.public_key,
@@ -61,6 +62,7 @@ class Membership:
             name=name[:MAX_NAME_CHARACTERS],
             addresses=tuple(addresses[:MAX_ADDRESSES]),
             has_backend=has_backend,
+            overlay=overlay,
         )
         self.roster = Roster(identity, record, seen)
         self.phase: Phase = "outside"

@@ -36,6 +36,8 @@ class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     """The cache's budget in bytes."""
     wants_help: bool = False
     """It is overloaded, its neighbours cannot relieve it, and the next joiner should."""
+    overlay: str = ""
+    """The fingerprint, since a key outlasts an overlay. The first release names none."""
 
 
 class SignedRecord(msgspec.Struct, frozen=True, array_like=True):

@@ -168,6 +168,8 @@ class Roster:
         if opened is None:
             return None
         stamp, record = opened
+        if record.overlay not in ("", self.own.record.overlay):
+            return None
         peer = stamp.peer
         if rumour.accused:
             stamp = stamp._replace(accused=True)
