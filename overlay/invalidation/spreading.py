@@ -14,7 +14,7 @@ from ...cache.store import Store
 from ..identity import PeerId
 from ..node import Node
 from ..wire import Message
-from .log import Invalidation, Log, Progress, includes
+from .log import Invalidation, Log, Progress, includes, received
 
 CONFIRM_SECONDS = 1.0
 OWN_SAVE_SECONDS = 10.0
@@ -80,8 +80,7 @@ class Invalidator:
         await self.caught_up()
         me, now = self._node.id, self._clock()
         last = self.log.progress.get(me, 0)
-        # From the wall clock, so that a peer that has lost its log does not use a number twice.
-        first = max(last + 1, time.time_ns() // 1000)
+        first = max(last + 1, _fresh_number())
         boxes = (WORLD,) if region is None else region
         entries = [Invalidation(me, first + at, layer, box, now) for at, box in enumerate(boxes)]
         self._apply(self.log.learn(entries, {}))
@@ -160,7 +159,7 @@ class Invalidator:
         self._heard.unpark_all()
 
     def _on_invalidations(self, sender: PeerId, message: Invalidations) -> None:
-        self._apply(self.log.learn(self._in_transit(message.entries), message.since))
+        self._apply(self.log.learn(self._in_transit(received(message.entries)), message.since))
         if not includes(self.log.progress, message.since):
             self._node.send(sender, Seen(self.log.progress))  # which asks for the gap
         self._awaiting_save[sender] = None
@@ -179,11 +178,17 @@ class Invalidator:
     def _apply(self, entries: Sequence[Invalidation]) -> None:
         for each in entries:
             self._store.invalidate(each.layer, each.box, each.before)
+        self.log.adopt_oldest(self._node.id, _fresh_number())
 
     async def _until(self, condition: Callable[[], bool], seconds: float) -> None:
         with trio.move_on_after(seconds):
             while not condition():
                 await self._heard.park()
+
+
+def _fresh_number() -> int:
+    """From the wall clock, so that a peer that has lost its log does not use a number twice."""
+    return time.time_ns() // 1000
 
 
 def _digest_of(progress: Mapping[PeerId, int]) -> bytes:

@@ -28,10 +28,15 @@ def identity(number):
     return Identity.from_seed(bytes([number]) * 32)
 
 
-def peer(number, port=1):
+def peer(number, port=1, overlay="ours"):
     addresses = [Address(f"10.0.0.{number}", port)]
     made = Membership(
-        identity(number), addresses, name=str(number), has_backend=True, rng=random.Random(number)
+        identity(number),
+        addresses,
+        name=str(number),
+        has_backend=True,
+        rng=random.Random(number),
+        overlay=overlay,
     )
     made.found()
     return made
@@ -145,6 +150,28 @@ def test_replays_neither_turn_back_a_record_nor_revive_the_dead():
     run([a], 0, 100)
     a.receive(a.roster.id, Push([old, b.roster.own.rumour]), 100)
     assert [member.id for member in a.roster.members(100)] == [a.roster.id]
+
+
+def test_a_record_from_another_overlay_is_dropped_and_one_that_names_none_is_not():
+    a, b = acquainted(2)
+    elsewhere = peer(1, overlay="theirs")
+    elsewhere.leave()
+    strangers = [elsewhere, peer(2, overlay="theirs"), unnamed := peer(3, overlay="")]
+    a.receive(b.roster.id, Push([each.roster.own.rumour for each in strangers]), 0)
+    assert a.roster.living.keys() == {a.roster.id, b.roster.id, unnamed.roster.id}
+
+
+def test_a_leave_from_before_a_restart_is_outrun_and_then_dropped():
+    a, b = peers = acquainted(2)
+    b.leave()
+    farewell = b.roster.own.rumour
+    carry(peers, 0)
+    assert held(a, b).state == "dead"
+    restarted = peer(1)
+    restarted.join(a.roster.id, Address("10.0.0.0", 1), 0)
+    carry([a, restarted], 0)
+    a.receive(a.roster.id, Push([farewell]), 0)
+    assert held(a, b).state == "alive"
 
 
 def test_an_accused_peer_refutes():
