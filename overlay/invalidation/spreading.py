@@ -57,6 +57,7 @@ class Invalidator:
         self._clock = clock
         self.save: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
         """Returns once the log, as it was at the call, would outlive a crash."""
+        self.wall_clock_ns: Callable[[], int] = time.time_ns
         self._saved: dict[PeerId, Progress] = {}
         self._awaiting_save: dict[PeerId, None] = {}
         self._save_due = trio.Event()
@@ -80,7 +81,7 @@ class Invalidator:
         await self.caught_up()
         me, now = self._node.id, self._clock()
         last = self.log.progress.get(me, 0)
-        first = max(last + 1, _fresh_number())
+        first = max(last + 1, self._fresh_number())
         boxes = (WORLD,) if region is None else region
         entries = [Invalidation(me, first + at, layer, box, now) for at, box in enumerate(boxes)]
         self._apply(self.log.learn(entries, {}))
@@ -178,17 +179,16 @@ class Invalidator:
     def _apply(self, entries: Sequence[Invalidation]) -> None:
         for each in entries:
             self._store.invalidate(each.layer, each.box, each.before)
-        self.log.adopt_oldest(self._node.id, _fresh_number())
+        self.log.adopt_oldest(self._node.id, self._fresh_number())
+
+    def _fresh_number(self) -> int:
+        """From the wall clock, so that a peer that has lost its log does not use a number twice."""
+        return self.wall_clock_ns() // 1000
 
     async def _until(self, condition: Callable[[], bool], seconds: float) -> None:
         with trio.move_on_after(seconds):
             while not condition():
                 await self._heard.park()
-
-
-def _fresh_number() -> int:
-    """From the wall clock, so that a peer that has lost its log does not use a number twice."""
-    return time.time_ns() // 1000
 
 
 def _digest_of(progress: Mapping[PeerId, int]) -> bytes:
