@@ -29,7 +29,7 @@ _MAX_NAME_BYTES = 200  # a TXT entry holds 255
 _MAX_UNREAD_NAMES = 2048
 _MAX_LOOKUPS = 64
 _LOOKUP_TIMEOUT_MS = 3000
-_INTERFACE_POLL_S = 5.0
+_INTERFACE_POLL_S = 2.0
 
 _log = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ from ..overlay.transport.interface import Address, DialError, StrangerError, Tra
 from .mdns import Sighting
 
 MAX_LEADS = 64
+MAX_MEETINGS = 2 * MAX_LEADS  # under way, some of them at leads that have since been dropped
 MAX_OTHER_OVERLAYS = 5  # named in an error
 KNOCK_PAUSE_SECONDS = 0.5
 MEETING_PAUSE_SECONDS = 3.0
@@ -87,20 +88,26 @@ class Scout:
         self, living: Callable[[], Collection[PeerId]], meet: Callable[[PeerId, Address], None]
     ) -> None:
         """Introduce members that the roster lacks, so that parts which began alone merge."""
+        trying: set[Address] = set()
 
         async def introduce(address: Address) -> None:
             if (peer := await self._identify(address)) and peer not in living():
                 meet(peer, address)
+            await trio.sleep(MEETING_PAUSE_SECONDS)
+            trying.remove(address)
+            self._news.set()
 
-        while True:
-            self._news = trio.Event()
-            known = living()
-            async with trio.open_nursery() as nursery:
+        # Each lead has its own pace: news of a move must not wait for old addresses to time out.
+        async with trio.open_nursery() as nursery:
+            while True:
+                self._news = trio.Event()
+                known = living()
                 for address, peer in self._leads.items():
-                    if peer not in known:
+                    if peer not in known and address not in trying and len(trying) < MAX_MEETINGS:
+                        trying.add(address)
                         nursery.start_soon(introduce, address)
-            with trio.move_on_after(MEETING_PAUSE_SECONDS):
-                await self._news.wait()
+                with trio.move_on_after(MEETING_PAUSE_SECONDS):
+                    await self._news.wait()
 
     async def _knock_everywhere(self, nursery: trio.Nursery, answers: _Answers) -> None:
         knocking: set[Address] = set()

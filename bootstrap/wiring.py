@@ -61,7 +61,7 @@ from .storage.keeper import Keeper
 from .storage.notebook import Notebook
 from .storage.stamps import stamp_of
 
-ADDRESS_CHECK_SECONDS = 5.0
+ADDRESS_CHECK_SECONDS = 1.0
 
 logger = logging.getLogger(__name__)
 

@@ -116,3 +116,19 @@ async def test_only_members_that_the_roster_lacks_are_met_and_each_once(
     lan.start(2)
     await trio.sleep(60)
     assert met == [address(4), address(2)]
+
+
+async def test_a_sighting_does_not_wait_for_a_silent_address(lan, autojump_clock, nursery):
+    scout, met = lan.scout(remembered=[2]), []
+    dial = scout._transport.dial
+
+    async def dial_or_hang(where):
+        return await (trio.sleep_forever() if where == address(2) else dial(where))
+
+    scout._transport.dial = dial_or_hang
+    nursery.start_soon(scout.keep_meeting, lambda: met, lambda peer, _: met.append(peer))
+    await trio.sleep(1)
+    lan.start(3)
+    lan.advertise(3)
+    await trio.sleep(1)
+    assert met == [identity(3).id]
