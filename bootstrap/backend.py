@@ -18,6 +18,7 @@ from ..cache.sources.backend import Backend
 from ..cache.sources.files.options import FileOptions
 from ..cache.sources.opening import open_service
 from ..gateway.app import create_app
+from ..gateway.hosts import KnownHosts, parse_host
 from ..gateway.server import open_gateway
 from ..gateway.writes import TOKEN_VARIABLE, Writes
 from .claims import listen_from, require_free
@@ -64,9 +65,11 @@ async def serve_files(
     delay_seconds: float = 0.0,
     options: FileOptions | None = None,
     cors_origins: Sequence[str] = (),
+    allowed_hosts: Sequence[str] = (),
     writable: bool = False,
 ) -> AsyncGenerator[ServedFiles]:
     token = _write_token(host) if writable else None
+    names = [host, *map(parse_host, allowed_hosts)]
     require_free(host, port, "--port")
     async with contextlib.AsyncExitStack() as stack:
         package = await _open_writable(files, options) if writable else None
@@ -78,7 +81,7 @@ async def serve_files(
             backend, title="parcelmesh backend", status=meter.status, cors_origins=cors_origins
         )
         app = Writes(package, token, app) if package else app
-        listener = functools.partial(open_gateway, meter.around(app), host)
+        listener = functools.partial(open_gateway, KnownHosts(names, meter.around(app)), host)
         bound = await listen_from(stack, listener, host, port, FIRST_BACKEND_PORT)
         yield ServedFiles(gateway_url(host, bound), layers)
 

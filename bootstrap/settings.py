@@ -65,6 +65,7 @@ class Settings:
     authority: Path | None = None
     """Certificates to trust for the back-end, besides the system's."""
     cors_origins: tuple[str, ...] = ()
+    allowed_hosts: tuple[str, ...] = ()
     given: Mapping[str, Any] | None = field(default=None, compare=False)
     """The `Options` that these came from, if any. A later `join` with no invite repeats them."""
 
@@ -104,6 +105,7 @@ class Options(TypedDict, total=False):
     credentials: str | os.PathLike[str] | None
     ca: str | os.PathLike[str] | None
     cors: str | Sequence[str]
+    allow_host: str | Sequence[str]
 
 
 def settings_from(options: Options) -> Settings:
@@ -134,6 +136,7 @@ def settings_from(options: Options) -> Settings:
         credentials=_absolute(options.get("credentials")),
         authority=_absolute(options.get("ca")),
         cors_origins=tuple(listed(options.get("cors", ()))),
+        allowed_hosts=tuple(listed(options.get("allow_host", ()))),
     )
 
 

@@ -22,6 +22,7 @@ def backend(
         bool, Option("--writable", help="Take writes to a GeoPackage, and count them for --strict.")
     ] = False,
     cors: flags.Cors = None,
+    allow_host: flags.AllowHost = None,
     encoding: flags.Encoding = None,
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
@@ -46,6 +47,7 @@ def backend(
         delay_seconds=delay,
         options=options,
         cors_origins=cors or (),
+        allowed_hosts=allow_host or (),
         writable=writable,
     )
     serve(opening, until_eof=until_eof)

@@ -174,6 +174,10 @@ Cors = Annotated[
     list[str] | None,
     Option(metavar="ORIGIN", help="Let web pages from there read the replies. May be repeated."),
 ]
+AllowHost = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="Answer clients that use this host name too. May be repeated."),
+]
 Credentials = Annotated[
     Path | None,
     server("FILE", "A private file of keys or passwords. Default: $PARCELMESH_AUTH_*."),
@@ -214,6 +218,7 @@ def settings_from(given: Mapping[str, Any]) -> Settings:
         credentials=given["credentials"],
         ca=given["ca"],
         cors=given["cors"] or (),
+        allow_host=given["allow_host"] or (),
     )
     # Defaults are left out, so that `join` can tell them from what was typed again.
     context = given["context"]

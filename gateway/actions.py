@@ -7,8 +7,7 @@ from typing import Any, Generic, TypeVar
 from urllib.parse import unquote
 
 import msgspec
-import trio
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Match, Route
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -18,7 +17,6 @@ from .parameters import MAX_ECHO_CHARACTERS
 from .replies import error_reply, failure_reply, json_reply
 
 MAX_BODY_BYTES = 64 << 10
-MAX_BODY_SECONDS = 30
 
 _Arguments = TypeVar("_Arguments", bound=msgspec.Struct)
 
@@ -105,15 +103,15 @@ def bears_token(request: Request, token: str) -> bool:
 
 
 async def read_body(request: Request, max_bytes: int) -> bytes:
+    """The server sees to the deadline, and cancels this if the client leaves."""
+    too_large = f"The body is over {max_bytes:,} bytes; send less."
+    if float(request.headers.get("Content-Length", 0)) > max_bytes:
+        raise TooLargeError(too_large)
     body = bytearray()
-    try:
-        with trio.fail_after(MAX_BODY_SECONDS):
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > max_bytes:
-                    raise TooLargeError(f"The body is over {max_bytes:,} bytes; send less.")
-    except (trio.TooSlowError, ClientDisconnect):
-        raise RequestError("The body did not arrive whole; send the request again.") from None
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > max_bytes:
+            raise TooLargeError(too_large)
     return bytes(body)
 
 

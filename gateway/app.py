@@ -76,11 +76,8 @@ def create_app(
     )
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http":
-            scope["path"] = routing_path(scope)
-            await router(scope, receive, send)
-        elif scope["type"] == "websocket":
-            await send({"type": "websocket.close"})
+        scope["path"] = routing_path(scope)
+        await router(scope, receive, send)
 
     return shared_with(cors_origins, app)
 

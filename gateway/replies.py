@@ -14,6 +14,7 @@ from ..cache.source import Origin
 from .documents import JSON
 
 RETRY_AFTER_SECONDS = 5  # as often as a back-end that is down is tried
+BUG = "The request hit a bug in parcelmesh; report it with the peer's log."
 
 logger = logging.getLogger(__name__)
 
@@ -58,4 +59,4 @@ def failure_reply(failure: Exception) -> Response:
     if isinstance(failure, ParcelmeshError):
         return error_reply(failure.status, str(failure))
     logger.error("A request failed unexpectedly.", exc_info=failure)
-    return error_reply(500, "The request hit a bug in parcelmesh; report it with the peer's log.")
+    return error_reply(500, BUG)

@@ -167,7 +167,7 @@ async def test_plan_shows_on_request_what_the_backend_was_asked(client):
 
 @pytest.mark.parametrize(
     ("characters", "status"),
-    [(MAX_CHARACTERS, 200), (MAX_CHARACTERS + 1, 400), (2 * MAX_CHARACTERS, 431)],
+    [(MAX_CHARACTERS, 200), (MAX_CHARACTERS + 1, 400), (2 * MAX_CHARACTERS, 414)],
 )
 async def test_longest_filter_fits_a_request(client, characters, status):
     text = "name <> '".ljust(characters - 1, "\N{WORLD MAP}") + "'"

@@ -1,47 +1,60 @@
-import json
+"""Listening, and the limits that connections share."""
+
 import socket
 
-import httpx2
 import pytest
 import trio
 import trio.testing
 from starlette.responses import Response
 
 from parcelmesh.cache.errors import ParcelmeshError
-from parcelmesh.gateway import server
+from parcelmesh.gateway import limits, server
 from parcelmesh.gateway.server import PortInUseError, open_gateway
+from support.raw_http import HOST, connected, echo, request, serving
 
-HOST = "127.0.0.1"
-HANG_SECONDS = 10  # turns a hang into a failure
-REQUEST = b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n"
+FLOOD_BYTES = 16 << 20  # more than any socket's buffers
 
 hello = Response(b"hello")
 
 
-async def get(port):
-    async with httpx2.AsyncClient(trust_env=False) as client:
-        return await client.get(f"http://{HOST}:{port}/")
+@pytest.fixture(autouse=True)
+def _prompt_inspection(monkeypatch):
+    monkeypatch.setattr(server, "INSPECT_EVERY_SECONDS", 0.01)
 
 
-class Flood:
-    """An application whose reply is larger than any socket's buffers."""
+async def get(port, path="/"):
+    async with connected(port) as client:
+        return await client.ask(request(path))
+
+
+class Chores:
+    """`/flood` has a large reply, and `/wait` none until it is released."""
 
     def __init__(self):
-        self.returned = trio.Event()
+        self.running = 0
+        self.release = trio.Event()
 
     async def __call__(self, scope, receive, send):
+        self.running += 1
         try:
-            await Response(bytes(32 << 20))(scope, receive, send)
+            if scope["path"] == "/wait":
+                await self.release.wait()
+            app = Response(bytes(FLOOD_BYTES)) if scope["path"] == "/flood" else echo
+            await app(scope, receive, send)
         finally:
-            self.returned.set()
+            self.running -= 1
+
+    async def until_running(self, count):
+        while self.running != count:  # noqa: ASYNC110
+            await trio.sleep(0.002)
 
 
 async def test_port_is_free_again_after_the_block():
     async with open_gateway(hello, "localhost", 0) as port:
-        assert (await get(port)).text == "hello"
+        assert (await get(port)).body == b"hello"
     async with open_gateway(hello, HOST, port) as again:
         assert again == port
-        assert (await get(port)).text == "hello"
+        assert (await get(port)).body == b"hello"
 
 
 async def test_port_in_use_names_the_port_and_the_remedy():
@@ -60,61 +73,117 @@ async def test_impossible_port_is_an_expected_failure(port):
 
 
 async def test_client_that_stops_reading_does_not_hold_up_shutdown():
-    flood = Flood()
-    with trio.fail_after(HANG_SECONDS):
-        async with open_gateway(flood, HOST, 0) as port:
-            client = await trio.open_tcp_stream(HOST, port)
-            await client.send_all(REQUEST)
-            assert await client.receive_some(12) == b"HTTP/1.1 200"
-            await trio.testing.wait_all_tasks_blocked()
-            assert not flood.returned.is_set()
-    await client.aclose()
+    chores = Chores()
+    with trio.socket.socket() as client:
+        async with serving(chores) as port:
+            await client.connect((HOST, port))
+            await client.send(request("/flood"))
+            await chores.until_running(1)
+        assert chores.running == 0
 
 
 async def test_client_that_stops_reading_is_dropped(monkeypatch):
-    monkeypatch.setattr(server, "MAX_STALL_SECONDS", 0.05)
-    flood = Flood()
-    with trio.fail_after(HANG_SECONDS):
-        async with (
-            open_gateway(flood, HOST, 0) as port,
-            await trio.open_tcp_stream(HOST, port) as client,
-        ):
-            await client.send_all(REQUEST)
-            await flood.returned.wait()
-            assert sum([len(chunk) async for chunk in client]) < 32 << 20
+    monkeypatch.setattr(limits, "MAX_STALL_SECONDS", 0.05)
+    chores = Chores()
+    async with serving(chores) as port, connected(port) as client:
+        await client.send(request("/flood"))
+        await client.stream.receive_some(1)
+        await chores.until_running(0)
+        assert len(await client.rest()) < FLOOD_BYTES
 
 
-async def test_failure_inside_the_http_server_ends_one_connection(monkeypatch, caplog):
-    async def fail(self):
-        raise RuntimeError("a fault in the protocol code")
-
-    async with open_gateway(hello, HOST, 0) as port:
-        with monkeypatch.context() as patch:
-            patch.setattr(server.TCPServer, "run", fail)
-            with pytest.raises(httpx2.TransportError):
-                await get(port)
-        assert (await get(port)).text == "hello"
-    assert "a fault in the protocol code" in caplog.text
-
-
-async def test_bytes_that_are_not_http_get_a_400():
-    async with open_gateway(hello, HOST, 0) as port:
-        async with await trio.open_tcp_stream(HOST, port) as client:
-            await client.send_all(b"\x16\x03\x01 not HTTP\r\n\r\n")
-            assert await client.receive_some(12) == b"HTTP/1.1 400"
-        assert (await get(port)).text == "hello"
+@pytest.mark.parametrize(
+    ("limit", "start"),
+    [
+        ("MAX_HEAD_SECONDS", b"GET /"),
+        ("MAX_BODY_SECONDS", request("/", "POST", "Content-Length: 99999")),
+    ],
+)
+async def test_trickle_does_not_put_off_the_deadline(monkeypatch, limit, start):
+    monkeypatch.setattr(limits, limit, 0.05)
+    async with serving(echo) as port, connected(port) as client:
+        await client.send(start)
+        while not client.has_news():
+            await client.send(b"a")
+            await trio.sleep(0.005)
+        assert (await client.reply()).status == 408
 
 
-async def test_connections_past_the_limit_are_refused_until_one_closes(monkeypatch):
-    monkeypatch.setattr(server, "MAX_CONNECTIONS", 1)
-    with trio.fail_after(HANG_SECONDS):
-        async with open_gateway(hello, HOST, 0) as port:
-            async with await trio.open_tcp_stream(HOST, port) as first:
-                await first.send_all(REQUEST)
-                await first.receive_some()
-                refusal = await get(port)
-            assert refusal.status_code == 503
-            assert "connections open" in json.loads(refusal.text)["description"]
-            while (reply := await get(port)).status_code == 503:
-                pass
-            assert reply.text == "hello"
+async def test_idle_connection_is_closed_without_a_reply(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_HEAD_SECONDS", 0.2)
+    async with serving(echo) as port, connected(port) as client:
+        assert (await client.ask(request())).status == 200
+        assert await client.rest() == b""
+
+
+async def test_work_ends_when_its_client_leaves():
+    chores = Chores()
+    async with serving(chores) as port:
+        async with connected(port) as client:
+            await client.send(request("/wait"))
+            await chores.until_running(1)
+            await client.send(request("/next"))
+        await chores.until_running(0)
+        assert not chores.release.is_set()
+
+
+@pytest.mark.parametrize("habit", [b"", b"GET /slow", request(), request("/flood")])
+async def test_connection_that_waited_longest_makes_way(monkeypatch, habit):
+    monkeypatch.setattr(limits, "MAX_CONNECTIONS", 3)
+    chores = Chores()
+    async with serving(chores) as port, connected(port) as busy:
+        await busy.send(request("/wait"))
+        await chores.until_running(1)
+        async with connected(port) as oldest:
+            await oldest.send(habit)
+            await trio.testing.wait_all_tasks_blocked(0.005)
+            async with connected(port) as newer:
+                assert (await get(port)).status == 200
+                assert len(await oldest.rest()) < FLOOD_BYTES
+                assert (await newer.ask(request())).status == 200
+        chores.release.set()
+        assert (await busy.reply()).status == 200
+
+
+async def test_work_past_the_limit_is_refused_but_status_answers(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_REQUESTS", 1)
+    chores = Chores()
+    async with serving(chores) as port, connected(port) as stalled, connected(port) as busy:
+        await stalled.send(request("/flood"))
+        await chores.until_running(1)
+        await busy.send(request("/wait"))
+        await chores.until_running(2)
+        refusal = await get(port)
+        assert (refusal.status, refusal.headers["retry-after"]) == (503, "5")
+        assert (await get(port, "/status")).status == 200
+        chores.release.set()
+        assert (await busy.reply()).status == 200
+        assert (await get(port)).status == 200
+
+
+async def test_unread_replies_share_a_limit_and_the_silent_lose_theirs(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_HELD_BYTES", FLOOD_BYTES // 2)
+    monkeypatch.setattr(limits, "PATIENCE_SECONDS", 1000)
+    chores = Chores()
+    async with serving(chores) as port, connected(port) as stalled:
+        await stalled.send(request("/flood"))
+        await chores.until_running(1)
+        assert (await get(port, "/flood")).status == 503
+        assert (await get(port, "/" + "a" * 300_000)).status == 503
+        assert (await get(port)).status == 200
+        monkeypatch.setattr(limits, "PATIENCE_SECONDS", 0)
+        assert len((await get(port, "/flood")).body) == FLOOD_BYTES
+        assert len(await stalled.rest()) < FLOOD_BYTES
+
+
+async def test_client_that_pipelines_takes_turns_with_others():
+    paths = []
+
+    async def app(scope, receive, send):
+        paths.append(scope["path"])
+        await hello(scope, receive, send)
+
+    async with serving(app) as port, connected(port) as greedy, connected(port) as modest:
+        await greedy.send(request("/greedy") * 200)
+        await modest.ask(request("/modest"))
+    assert paths.index("/modest") < 20
