@@ -35,6 +35,14 @@ class Box(NamedTuple):
             and other.south <= self.north
         )
 
+    def covers(self, other: "Box") -> bool:
+        return (
+            self.west <= other.west
+            and other.east <= self.east
+            and self.south <= other.south
+            and other.north <= self.north
+        )
+
     def padded(self, degrees: float) -> "Box":
         west, south, east, north = self
         return Box(west - degrees, south - degrees, east + degrees, north + degrees)

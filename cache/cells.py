@@ -73,6 +73,17 @@ def box_of(cell: Cell) -> Box:
     return Box(west, south, west + width, south + height)
 
 
+def boxes_of(cells: Sequence[Cell]) -> NDArray[np.float64]:
+    """`box_of` for many cells, a row each."""
+    numbers = np.array(cells, dtype=np.int64)
+    numbers[numbers <= LEAD] = ROOT
+    levels = (np.frexp(numbers)[1].astype(np.int64) - 1) // 2
+    codes = numbers ^ 1 << 2 * levels
+    sizes = np.array(_size(0)) / (1 << levels)[:, None]
+    corners = np.column_stack([_gather(codes), _gather(codes >> 1)]) * sizes + WORLD[:2]
+    return np.hstack([corners, corners + sizes])
+
+
 def centre_of(cell: Cell) -> Point:
     return box_of(cell).centre
 
@@ -179,9 +190,9 @@ def _spread(bits: _Bits) -> _Bits:
     return (bits | bits << 1) & 0x5555555555555555
 
 
-def _gather(bits: int) -> int:
+def _gather(bits: _Bits) -> _Bits:
     """Undo `_spread`, ignoring the bits in between."""
-    bits &= 0x5555555555555555
+    bits = bits & 0x5555555555555555
     bits = (bits | bits >> 1) & 0x3333333333333333
     bits = (bits | bits >> 2) & 0x0F0F0F0F0F0F0F0F
     bits = (bits | bits >> 4) & 0x00FF00FF00FF00FF

@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 
-from . import cells
+import numpy as np
+
 from .boxes import Point
-from .cells import Cell
+from .ellipsoid import Floats
 
 BEYOND_ANY_DISTANCE = 1000.0  # degrees
 
@@ -30,39 +31,35 @@ class Attention:
         self.position = point
 
 
-Replacement = Callable[[Cell, Attention], float]
-"""How expendable a parcel is. The highest goes first; among equals, the least recently used."""
+Replacement = Callable[[Floats, Attention], Floats]
+"""How expendable parcels are, by their boxes. The highest goes first, then the longest unused."""
 
 
-def _least_recently_used(cell: Cell, attention: Attention) -> float:
-    return 0.0
+def _least_recently_used(boxes: Floats, attention: Attention) -> Floats:
+    return np.zeros(len(boxes))
 
 
-def _furthest_from_focus(cell: Cell, attention: Attention) -> float:
+def _furthest_from_focus(boxes: Floats, attention: Attention) -> Floats:
     # The user's position counts as a second focus, or local copies would always go first.
     foci = (point for point in (attention.focus, attention.position) if point is not None)
-    return min((_distance(cell, point) for point in foci), default=0.0)
+    return np.min([_distances(boxes, point) for point in foci] or [np.zeros(len(boxes))], axis=0)
 
 
-def _furthest_behind(cell: Cell, attention: Attention) -> float:
+def _furthest_behind(boxes: Floats, attention: Attention) -> Floats:
     """People seldom turn back, so all that lies behind them goes before anything ahead."""
     if attention.position is None:
-        return 0.0
-    box, (longitude, latitude) = cells.box_of(cell), attention.position
-    east, north = attention.heading
+        return np.zeros(len(boxes))
+    (longitude, latitude), (east, north) = attention.position, attention.heading
     squeeze = math.cos(math.radians(latitude)) ** 2
-    ahead = max((edge - longitude) * east * squeeze for edge in (box.west, box.east)) + max(
-        (edge - latitude) * north for edge in (box.south, box.north)
-    )
-    return _distance(cell, attention.position) + (BEYOND_ANY_DISTANCE if ahead < 0 else 0.0)
+    ahead = ((boxes[:, ::2] - longitude) * east * squeeze).max(axis=1)
+    ahead += ((boxes[:, 1::2] - latitude) * north).max(axis=1)
+    return _distances(boxes, attention.position) + np.where(ahead < 0, BEYOND_ANY_DISTANCE, 0.0)
 
 
-def _distance(cell: Cell, point: Point) -> float:
-    """From the nearest edge of the cell, in degrees of latitude."""
-    box, (longitude, latitude) = cells.box_of(cell), point
-    across = max(box.west - longitude, longitude - box.east, 0.0)
-    up = max(box.south - latitude, latitude - box.north, 0.0)
-    return math.hypot(across * math.cos(math.radians(latitude)), up)
+def _distances(boxes: Floats, point: Point) -> Floats:
+    """From the nearest edge of each box, in degrees of latitude."""
+    across, up = np.maximum(boxes[:, :2] - point, point - boxes[:, 2:]).clip(min=0.0).T
+    return np.hypot(across * math.cos(math.radians(point[1])), up)
 
 
 REPLACEMENTS: Mapping[str, Replacement] = MappingProxyType(

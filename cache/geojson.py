@@ -13,6 +13,7 @@ import shapely
 from .boxes import WORLD, Box
 from .errors import BackendError
 from .features import Features, Objects, objects, points_inside
+from .geometries import read_geometries
 
 PLACE_DEGREES = 1e-5
 """How closely a derived id says where its feature is."""
@@ -156,7 +157,7 @@ def _geometries_of(outlines: Sequence[_Outline]) -> Objects:
     geometries = np.full(len(outlines), None, dtype=object)
     texts = objects([bytes(outline.geometry) for outline in outlines])
     present = texts != b"null"
-    geometries[present] = shapely.from_geojson(texts[present], on_invalid="ignore")
+    geometries[present] = read_geometries(texts[present].tolist())
     for index in np.flatnonzero(present & shapely.is_missing(geometries)):
         geometries[index] = _tolerated(msgspec.json.decode(texts[index]))
     return geometries

@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from . import cells
+from .boxes import Region
 from .cells import Cell
 from .descriptions import Description
 from .source import Bundle, Parcel, Want
@@ -59,7 +60,8 @@ class _Division(Generic[T]):
 class ParcelIndex(Generic[T]):
     def __init__(self) -> None:
         self._entries: dict[Cell, list[T]] = {}
-        self._descendants: dict[Cell, int] = {}
+        self._branches: dict[Cell, int] = {}
+        """How many of a cell's children have entries, of their own or below them."""
         self._count = 0
 
     def __len__(self) -> int:
@@ -71,9 +73,12 @@ class ParcelIndex(Generic[T]):
 
     def add(self, entry: T) -> None:
         cell = entry.parcel.cell
-        if cell not in self._entries:
+        if not self._is_occupied(cell):
             for ancestor in cells.lineage(cell >> 2):
-                self._descendants[ancestor] = self._descendants.get(ancestor, 0) + 1
+                was_occupied = self._is_occupied(ancestor)
+                self._branches[ancestor] = self._branches.get(ancestor, 0) + 1
+                if was_occupied:
+                    break
         self._entries.setdefault(cell, []).insert(0, entry)
         self._count += 1
 
@@ -83,10 +88,14 @@ class ParcelIndex(Generic[T]):
         self._count -= 1
         if not self._entries[cell]:
             del self._entries[cell]
-            for ancestor in cells.lineage(cell >> 2):
-                self._descendants[ancestor] -= 1
-                if not self._descendants[ancestor]:
-                    del self._descendants[ancestor]
+        while cell >> 2 and not self._is_occupied(cell):
+            cell >>= 2
+            self._branches[cell] -= 1
+            if not self._branches[cell]:
+                del self._branches[cell]
+
+    def _is_occupied(self, cell: Cell) -> bool:
+        return cell in self._entries or cell in self._branches
 
     def at(self, cell: Cell) -> list[T]:
         """The latest first."""
@@ -99,11 +108,16 @@ class ParcelIndex(Generic[T]):
 
     def within(self, cell: Cell) -> list[T]:
         """The entries of the cell and its descendants."""
-        found = self.at(cell)
-        if cell in self._descendants:
-            for child in cells.children(cell):
-                found += self.within(child)
-        return found
+        return list(self.each_within([cell]))
+
+    def each_within(self, ground: Sequence[Cell]) -> Iterator[T]:
+        """The same for several cells, in their order. The index must not change meanwhile."""
+        waiting = list(reversed(ground))
+        while waiting:
+            cell = waiting.pop()
+            yield from self._entries.get(cell, ())
+            if cell in self._branches:
+                waiting += reversed(cells.children(cell))
 
     def resolve(
         self,
@@ -121,7 +135,9 @@ class ParcelIndex(Generic[T]):
         # With the back-end out of reach, every parcel counts.
         most = MAX_MISSING_CELLS if want.cached_only else MAX_REMAINDER_CELLS
 
-        def divide(cell: Cell, needed: Description, candidates: Iterable[T]) -> _Division[T]:
+        def divide(
+            cell: Cell, needed: Description, candidates: Iterable[T], window: Region | None
+        ) -> _Division[T]:
             division: _Division[T] = _Division(cell, needed, [], [])
             outdated: list[T] = []  # They may still be good for a part of the cell.
             for entry in candidates:
@@ -137,9 +153,14 @@ class ParcelIndex(Generic[T]):
                     if not (needed := rest):
                         return division
             hits_here = len(division.hits)
-            if cell in self._descendants:
-                inside = (each for each in cells.children(cell) if cells.meets(each, want.window))
-                parts = [divide(c, needed, (*self._entries.get(c, ()), *outdated)) for c in inside]
+            if cell in self._branches:
+                if window and any(part.covers(cells.box_of(cell)) for part in window):
+                    window = None  # Nothing below needs the test.
+                inside = (each for each in cells.children(cell) if cells.meets(each, window))
+                parts = [
+                    divide(c, needed, (*self._entries.get(c, ()), *outdated), window)
+                    for c in inside
+                ]
                 division.absorb(parts, most)
             if len(division.hits) == hits_here:
                 division.remainder = [(cell, needed)]
@@ -147,7 +168,8 @@ class ParcelIndex(Generic[T]):
 
         whole: _Division[T] = _Division(cells.ROOT, want.description, [], [])
         whole.absorb(
-            [divide(cell, want.description, self.above(cell)) for cell in want.cells], most
+            [divide(cell, want.description, self.above(cell), want.window) for cell in want.cells],
+            most,
         )
         return whole.hits, _grouped(want, whole.remainder)
 

@@ -18,6 +18,7 @@ from .rectangles import exact_rectangles
 from .source import Bundle, Source, Want
 
 MAX_BYTES_ON_THE_LOOP = 2 << 20  # more than this is tested and ordered in a thread
+MAX_FEATURE_BYTES_ON_THE_LOOP = 32 << 10  # testing a tangled geometry takes quadratic time
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +106,9 @@ def _ground_of(missing: Sequence[Cell], window: Region | None) -> list[Box]:
 
 async def digested(bundles: Sequence[Bundle], work: Callable[[Run], Run]) -> Run:
     """Merge the bundles and work on them, off the trio loop if that would hold up heartbeats."""
-    if sum(int(bundle.features.sizes.sum()) for bundle in bundles) > MAX_BYTES_ON_THE_LOOP:
+    sizes = [bundle.features.sizes for bundle in bundles]
+    if sum(int(each.sum()) for each in sizes) > MAX_BYTES_ON_THE_LOOP or any(
+        each.max(initial=0) > MAX_FEATURE_BYTES_ON_THE_LOOP for each in sizes
+    ):
         return await trio.to_thread.run_sync(lambda: work(Run.merged(bundles)))
     return work(Run.merged(bundles))

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress, islice
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from .features import Features, Indices, envelopes_meet, points_inside
 from .parcel_index import Hit, ParcelIndex
 from .parcels import bounds_of
 from .projection import combined
-from .source import Bundle, Origin, Parcel, Want
-from .table import FEATURE_OVERHEAD_BYTES, FeatureTable, Slots
-from .voids import Voids, is_touched
+from .source import PARCEL_MARGIN_DEGREES, Bundle, Origin, Parcel, Want
+from .table import FEATURE_OVERHEAD_BYTES, FeatureTable, Slots, distinct
+from .voids import Voids
 
 PARCEL_OVERHEAD_BYTES = 480  # the record, its array, and its share of the index
 MAX_PARCELS_PER_CELL = 6
+MAX_PARCELS_PER_READ = 4_096  # resolving one takes some 10 microseconds
 CUT_BYTES = 120
 MAX_REMEMBERED_CROWDS = 8
 MIN_MARKS_FOR_A_CROWD = 4  # fewer are too coarse a sample to decline a read on
@@ -65,6 +67,8 @@ class Shelf:
         return self.table.size_bytes + self._parcel_bytes
 
     def probe(self, want: Want, use: int) -> tuple[list[Bundle], list[Want]]:
+        if want.most is not None and len(self.index) > MAX_PARCELS_PER_READ:
+            self._refuse_many_parcels(want, want.most)
         hits, remainder = self.index.resolve(want, worth=lambda held: held.load)
         if want.most is not None:
             for part in remainder:
@@ -102,18 +106,26 @@ class Shelf:
             for parcel, chosen in pieces
         ]
 
-    def drop(self, held: Held) -> None:
-        self.index.remove(held)
-        self.table.release(held.slots)
-        self._parcel_bytes -= held.size_bytes
-        self._on_drop(held.parcel)
+    def drop(self, *leaving: Held) -> None:
+        if leaving:
+            self.table.release(np.concatenate([held.slots for held in leaving]))
+        for held in leaving:
+            self.index.remove(held)
+            self._parcel_bytes -= held.size_bytes
+            self._on_drop(held.parcel)
 
     def invalidate(self, box: Box, before: float) -> None:
         self.voids.add(box, before)
-        reaching = self.table.touching(box)
-        for held in [each for each in self.index if each.parcel.fetched_at <= before]:
-            if is_touched(held.parcel, box) or reaching[held.slots].any():
-                self.drop(held)
+        older = [each for each in self.index if each.parcel.fetched_at <= before]
+        if not older:
+            return
+        ground = [held.parcel.cell for held in older]
+        reaches = cells.boxes_of(ground) + np.array([-1, -1, 1, 1]) * PARCEL_MARGIN_DEGREES
+        touched = envelopes_meet(reaches, [box]) | np.isin(ground, (cells.UNPLACED, cells.LEAD))
+        slots = [held.slots for held in older]
+        holders = np.repeat(np.arange(len(older)), list(map(len, slots)))
+        touched[holders[self.table.touching(box)[np.concatenate(slots)]]] = True
+        self.drop(*compress(older, touched.tolist()))
 
     def shrink(self) -> None:
         renumbered = self.table.shrink()
@@ -130,7 +142,7 @@ class Shelf:
         slots = np.concatenate([self._slots_for(group, want) for group in groups])
         parcels = () if want.clip else tuple(held.parcel._replace(cell=cell) for cell, held in hits)
         oldest = min(hit.entry.parcel.fetched_at for hit in hits)
-        return Bundle(self.table.take(_distinct(slots)), parcels, Origin.LOCAL, oldest=oldest)
+        return Bundle(self.table.take(distinct(slots)), parcels, Origin.LOCAL, oldest=oldest)
 
     def _slots_for(self, hits: Sequence[Hit[Held]], want: Want) -> Slots:
         slots = np.concatenate([held.slots for held in dict.fromkeys(hit.entry for hit in hits)])
@@ -193,9 +205,16 @@ class Shelf:
         return parcel
 
     def _drop_replaced(self, parcel: Parcel) -> None:
-        for held in self.index.within(parcel.cell):
-            if _replaces(parcel, held.parcel):
-                self.drop(held)
+        self.drop(
+            *(held for held in self.index.within(parcel.cell) if _replaces(parcel, held.parcel))
+        )
+
+    def _refuse_many_parcels(self, want: Want, most: int) -> None:
+        """However few features they hold, going through them all would hold up the peer."""
+        found = list(islice(self.index.each_within(want.cells), MAX_PARCELS_PER_READ + 1))
+        if len(found) > MAX_PARCELS_PER_READ:
+            starts = np.array([cells.span_of(held.parcel.cell)[0] for held in found])
+            raise crowd_at(starts, np.full(len(found), most / MAX_PARCELS_PER_READ), most)
 
     def _refuse_known_crowd(self, want: Want, most: int) -> None:
         """Spare the back-end a request that it has declined before."""
@@ -230,9 +249,3 @@ def _replaces(parcel: Parcel, other: Parcel) -> bool:
     """Whether `other` adds nothing on the ground of `parcel`."""
     as_new = parcel.fetched_at >= other.fetched_at and parcel.version >= other.version
     return as_new and parcel.description.covers(other.description)
-
-
-def _distinct(slots: Slots) -> Slots:
-    """Several times faster than `np.unique` at this size."""
-    slots = np.sort(slots)
-    return np.concatenate([slots[:1], slots[1:][slots[1:] != slots[:-1]]])

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -25,6 +25,7 @@ EVICT_DOWN_TO = 0.95  # of the budget, so that ranking the parcels is rare
 PASSING_SHARE = 0.25  # of the budget: the most that a large download takes from parcels in use
 SMALL_SHARE = 1 / 16  # of the budget: what a copy may take from any other parcels
 FEWEST_VIEWS = 3  # With room for fewer, a copy is gone before its user pans back.
+MAX_JUDGED_PARCELS = 10_000  # at a time, for whether another peer keeps them
 KILOMETRES_PER_DEGREE = 111.2
 
 Judge = Callable[[str, Parcel], bool]
@@ -169,12 +170,13 @@ class Store:
     def density(self) -> float:
         """Cached features per square kilometre of cached ground that has any."""
         if self._density is None:
-            area = sum(
-                _square_kilometres(held.parcel.cell)
+            ground = [
+                held.parcel.cell
                 for shelf in self._shelves.values()
                 for held in shelf.index
                 if len(held.slots) and cells.has_ground(held.parcel.cell)
-            )
+            ]
+            area = _square_kilometres(ground)
             self._density = self.stats().features / area if area else 0.0
         return self._density
 
@@ -220,37 +222,46 @@ class Store:
     def _charge(self, count: int, content_bytes: int) -> int:
         return PARCEL_OVERHEAD_BYTES + content_bytes + count * (FEATURE_OVERHEAD_BYTES + 4)
 
-    def _in_order_of_eviction(self, spared_bytes: float) -> list[tuple[Shelf, Held]]:
+    def _in_order_of_eviction(self, spared_bytes: float) -> Iterator[tuple[str, Held]]:
         """What only passed through goes first, except the latest, which may not have been read."""
-        passed, spare, last, pinned = (list[tuple[Shelf, Held]]() for _ in range(4))
+        passed, used, pinned = (list[tuple[str, Held]]() for _ in range(3))
         everything = [
             (layer, held) for layer, shelf in self._shelves.items() for held in shelf.index
         ]
-        for layer, held in sorted(everything, key=lambda pair: pair[1].last_use):
-            if self.is_pinned(layer, held.parcel):
-                group = pinned
-            elif held.passing:
-                group = passed
-            else:
-                group = spare if self.is_spare(layer, held.parcel) else last
-            group.append((self._shelves[layer], held))
-        for group in (spare, last):
-            group.sort(key=lambda pair: -self._expendability(pair[1].parcel.cell, self.attention))
+        for pair in sorted(everything, key=lambda pair: pair[1].last_use):
+            layer, held = pair
+            group = passed if held.passing else used
+            (pinned if self.is_pinned(layer, held.parcel) else group).append(pair)
         cut = len(passed)
         while cut and (spared_bytes := spared_bytes - passed[cut - 1][1].feature_bytes) > 0:
             cut -= 1
-        return passed[:cut] + spare + last + passed[cut:] + pinned
+        yield from passed[:cut]
+        boxes = cells.boxes_of([held.parcel.cell for _, held in used])
+        order = np.argsort(-self._expendability(boxes, self.attention), kind="stable")
+        for start in range(0, len(used), MAX_JUDGED_PARCELS):
+            some = (used[at] for at in order[start : start + MAX_JUDGED_PARCELS])
+            yield from sorted(some, key=lambda pair: not self.is_spare(pair[0], pair[1].parcel))
+        yield from passed[cut:] + pinned
 
     def _evict(self, spared_bytes: float) -> None:
-        for shelf, held in self._in_order_of_eviction(spared_bytes):
-            if self.size_bytes <= self.budget_bytes * EVICT_DOWN_TO:
+        candidates = self._in_order_of_eviction(spared_bytes)
+        # Parcels share features, so a round may free less than it reckons with.
+        while (excess := self.size_bytes - self.budget_bytes * EVICT_DOWN_TO) > 0:
+            leaving: dict[str, list[Held]] = {}
+            for layer, held in candidates:
+                leaving.setdefault(layer, []).append(held)
+                if (excess := excess - held.size_bytes - held.feature_bytes) <= 0:
+                    break
+            if not leaving:
                 break
-            shelf.drop(held)
-            self._evicted += 1
+            for layer, some in leaving.items():
+                self._shelves[layer].drop(*some)
+                self._evicted += len(some)
         for shelf in self._shelves.values():
             shelf.shrink()
 
 
-def _square_kilometres(cell: Cell) -> float:
-    box = cells.box_of(cell)
-    return box.area * KILOMETRES_PER_DEGREE**2 * math.cos(math.radians(box.centre[1]))
+def _square_kilometres(ground: Sequence[Cell]) -> float:
+    west, south, east, north = cells.boxes_of(ground).T
+    areas = (east - west) * (north - south) * np.cos(np.radians((south + north) / 2))
+    return float(areas.sum()) * KILOMETRES_PER_DEGREE**2

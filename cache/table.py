@@ -26,10 +26,12 @@ class FeatureTable:
         # Sorted arrays, because a dict of integers would cost a third of a typical feature.
         self._sorted_keys: Keys = np.zeros(0, dtype=np.uint64)
         self._sorted_slots: Slots = np.zeros(0, dtype=np.int32)
+        self._freed = 0
+        """Entries of the sorted arrays that are yet to be taken out, which copies them whole."""
         self._content_bytes = 0
 
     def __len__(self) -> int:
-        return len(self._sorted_keys)
+        return len(self._sorted_keys) - self._freed
 
     @property
     def size_bytes(self) -> int:
@@ -78,20 +80,19 @@ class FeatureTable:
         self._references[slots] += 1
 
     def release(self, slots: Slots) -> None:
-        """Drop one reference to each slot."""
-        self._references[slots] -= 1
-        freed = slots[self._references[slots] == 0]
+        """Drop one reference for each mention of a slot."""
+        np.subtract.at(self._references, slots, np.int32(1))
+        freed = distinct(slots[self._references[slots] == 0])
         if not len(freed):
             return
-        places, _ = self._locate(self._slots.keys[freed])
-        self._sorted_keys = np.delete(self._sorted_keys, places)
-        self._sorted_slots = np.delete(self._sorted_slots, places)
+        self._freed += len(freed)
         self._write(freed, _blank(len(freed)))
 
     def shrink(self) -> Slots | None:
         """Give unused slots back if they are many. Returns each old slot's new number."""
         if len(self) >= SHRINK_BELOW * len(self._references):
             return None
+        self._forget_freed()
         used = self._references > 0
         renumbered = (np.cumsum(used) - 1).astype(np.int32)
         self._slots = self._slots.where(used)
@@ -99,7 +100,15 @@ class FeatureTable:
         self._sorted_slots = renumbered[self._sorted_slots]
         return renumbered
 
+    def _forget_freed(self) -> None:
+        if self._freed:
+            used = self._references[self._sorted_slots] > 0
+            self._sorted_keys = self._sorted_keys[used]
+            self._sorted_slots = self._sorted_slots[used]
+            self._freed = 0
+
     def _locate(self, keys: Keys) -> tuple[Indices, Mask]:
+        self._forget_freed()
         places = np.searchsorted(self._sorted_keys, keys)
         known = places < len(self)
         known[known] = self._sorted_keys[places[known]] == keys[known]
@@ -118,6 +127,12 @@ class FeatureTable:
         self._slots.rows[slots] = features.rows
         self._slots.encoded[slots] = features.encoded
         self._slots.shapes[slots] = features.shapes
+
+
+def distinct(slots: Slots) -> Slots:
+    """Several times faster than `np.unique` at this size."""
+    slots = np.sort(slots)
+    return np.concatenate([slots[:1], slots[1:][slots[1:] != slots[:-1]]])
 
 
 def _blank(count: int) -> Features:

@@ -1,0 +1,91 @@
+"""The shortcuts for huge geometries and for many parcels give what the plain ways do."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+import shapely
+
+from parcelmesh.cache import cells, geometries, shelf, store
+from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache.caching import Cache
+from parcelmesh.cache.crowds import Crowded
+from parcelmesh.cache.features import Features
+from parcelmesh.cache.layers import Layer
+from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.query import Query
+from parcelmesh.cache.source import Bundle, Origin, Parcel, Want
+from parcelmesh.cache.store import Store
+
+RING, HIGH = [[0, 0], [9e0, -0.5], [1e-7, 9], [0, 0]], [[1, 1, 5], [2, 1, 6], [1, 2, 7], [1, 1, 5]]
+GROUND = cells.cover_at(Box(0.1, 0.1, 11, 5.5), 8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "coordinates"),
+    [
+        ("LineString", HIGH),
+        ("LineString", [[1, 2], [3, 4, 5], [6]]),
+        ("LineString", [[1, 2], [3, None]]),
+        ("Polygon", [RING, RING[::-1]]),
+        ("Polygon", []),
+        ("MultiPoint", RING),
+        ("MultiLineString", [RING, RING[:2]]),
+        ("MultiPolygon", [[HIGH], [HIGH, HIGH]]),
+    ],
+)
+def test_a_large_geometry_reads_as_geos_reads_it(monkeypatch, kind, coordinates):
+    monkeypatch.setattr(geometries, "MAX_BYTES_AT_ONCE", 8)
+    texts = [json.dumps({"type": kind, "coordinates": coordinates}).encode()] * 2
+    expected = shapely.from_geojson(texts, on_invalid="ignore")
+    assert list(shapely.to_wkb(geometries.read_geometries(texts))) == list(shapely.to_wkb(expected))
+
+
+def test_the_boxes_of_many_cells_are_those_of_each():
+    rng = random.Random(1)
+    some = [4**level + n for level in range(25) for n in (0, rng.randrange(4**level), 4**level - 1)]
+    some += [cells.UNPLACED, cells.LEAD]
+    assert cells.boxes_of(some).tolist() == [list(cells.box_of(cell)) for cell in some]
+
+
+def filled():
+    """A parcel with one point for each cell of the ground, the cell being its id."""
+    kept = Store(2**30)
+    for cell in GROUND:
+        point = np.array([shapely.Point(cells.centre_of(cell))])
+        features = Features.of([cell], [b"%d" % cell], point)
+        kept.keep("a", Bundle(features, (Parcel(cell, 0.0),), Origin.BACKEND))
+    return kept
+
+
+class Nowhere:
+    async def layers(self):
+        return {"a": Layer("a")}
+
+    async def read(self, want):
+        return []
+
+
+async def test_a_read_of_too_many_parcels_is_divided_and_loses_nothing(monkeypatch, nursery):
+    monkeypatch.setattr(shelf, "MAX_PARCELS_PER_READ", 8)
+    kept = filled()
+    with pytest.raises(Crowded):
+        kept.probe(Want("a", (cells.ROOT,), most=5000))
+    cache = Cache(kept, Nowhere(), nursery, clock=lambda: 1.0)
+    page = await read_page(cache, Query("a", (WORLD,), limit=1000))
+    assert sorted(map(int, page.features.encoded)) == sorted(GROUND)
+
+
+def test_an_eviction_judges_only_as_many_parcels_as_it_must(monkeypatch):
+    monkeypatch.setattr(store, "MAX_JUDGED_PARCELS", 10)
+    kept, judged = filled(), []
+    kept.is_spare = lambda _, parcel: judged.append(parcel.cell) or parcel.cell == GROUND[9]
+    kept.budget_bytes = kept.size_bytes
+    kept.keep("b", Bundle(Features.empty(), (Parcel(cells.ROOT, 0.0),), Origin.BACKEND))
+    assert judged == GROUND[:10]
+    gone = set(GROUND) - {parcel.cell for parcel in kept.parcels()["a"]}
+    assert gone == {GROUND[9], *GROUND[:3]}
+    assert [cell for cell in GROUND if not len(kept.find("a", str(cell)))] == [
+        cell for cell in GROUND if cell in gone
+    ]
