@@ -18,6 +18,10 @@ DropReason = Literal["other version", "unknown tag", "malformed"]
 class Message(msgspec.Struct, tag_field=_TAG_FIELD, omit_defaults=True):
     """Declare one as `class Foo(Message, tag="foo")`. A tag keeps its meaning for good."""
 
+    def is_sound(self) -> bool:
+        """What types cannot say. A message that fails is dropped before any handler sees it."""
+        return True
+
 
 class _Tagged(msgspec.Struct):
     tag: str = msgspec.field(name=_TAG_FIELD)
@@ -47,9 +51,12 @@ class Decoder:
         body = memoryview(payload)[len(_PREFIX) :]
         try:
             kind = self._kinds.get(self._read_tag(body).tag)
-            if kind is not None:
-                return msgspec.msgpack.decode(body, type=kind)
-            self.dropped["unknown tag"] += 1
+            if kind is None:
+                self.dropped["unknown tag"] += 1
+            elif (message := msgspec.msgpack.decode(body, type=kind)).is_sound():
+                return message
+            else:
+                self.dropped["malformed"] += 1
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             self.dropped["malformed"] += 1
         return None

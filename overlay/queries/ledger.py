@@ -50,7 +50,7 @@ class Ledger:
 
     def refuse(self, peer: PeerId, refused: Iterable[Cell]) -> None:
         self.unhelpful.add(peer)
-        self._give_up([cell for cell in refused if cell in self._open])
+        self._give_up([cell for cell in dict.fromkeys(refused) if cell in self._open])
 
     def lose(self, peer: PeerId) -> None:
         """The peer is gone, and with the first hop goes whatever it had yet to spread."""

@@ -1,12 +1,18 @@
 """What peers say to each other about queries."""
 
 import enum
+import math
+from collections.abc import Sequence
+from typing import Annotated
 
 import msgspec
+import numpy as np
+import shapely
 
 from ...cache.boxes import Region
-from ...cache.cells import Cell
+from ...cache.cells import Cell, is_cell
 from ...cache.descriptions import Description
+from ...cache.features import ROW, objects
 from ...cache.layers import Layer
 from ...cache.schema import Schema
 from ...cache.source import Request
@@ -14,6 +20,16 @@ from ...cache.versions import Versions
 from ..identity import PeerId
 from ..invalidation.log import Progress
 from ..wire import Message
+
+MAX_CELLS_IN_MESSAGE = 20_000
+MAX_PROMISED_SECONDS = 600.0
+
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+
+
+def are_cells(numbers: Sequence[int]) -> bool:
+    return len(numbers) <= MAX_CELLS_IN_MESSAGE and all(map(is_cell, numbers))
 
 
 class Role(enum.IntEnum):
@@ -41,16 +57,20 @@ class Ask(Message, tag="ask"):
     cells: tuple[Cell, ...]
     window: Region | None
     clip: bool
-    most: int | None
+    most: Count | None
     max_age: float
     description: Description
     reads_on: bool = True
     passing: bool = False
     cached_only: bool = False
     versions: Versions | None = None
-    hops: int = 0
-    large: tuple[tuple[int, bytes], ...] = ()
+    hops: Count = 0
+    large: tuple[tuple[Annotated[int, msgspec.Meta(ge=0)], bytes], ...] = ()
     """The keys and digests of large features that the asker has."""
+
+    def is_sound(self) -> bool:
+        numbers = [self.max_age, *(side for box in self.window or () for side in box)]
+        return bool(self.cells) and are_cells(self.cells) and not any(map(math.isnan, numbers))
 
 
 class AskLayers(Message, tag="ask-layers"):
@@ -68,7 +88,7 @@ class AskFeature(Message, tag="ask-feature"):
     feature_id: str
 
 
-PackedParcel = tuple[Cell, float, Description, int]
+PackedParcel = tuple[Cell, float, Description, Int64]
 """With its age in seconds, and its version."""
 
 
@@ -85,13 +105,28 @@ class PackedBundle(msgspec.Struct, array_like=True):
     missing: tuple[Cell, ...]
     oldest: float
 
+    def is_sound(self) -> bool:
+        """A geometry that cannot be read would be cached, and fail every query that meets it."""
+        count = len(self.encoded)
+        if len(self.shapes) != count or len(self.rows) != count * ROW.itemsize:
+            return False
+        shapes = objects([shape for shape in self.shapes if shape])
+        with np.errstate(invalid="ignore"):
+            geometries = shapely.from_wkb(shapes, on_invalid="ignore")
+        return (
+            are_cells(self.missing)
+            and are_cells([parcel[0] for parcel in self.parcels])
+            and not math.isnan(self.oldest)
+            and bool(np.all(shapely.is_geometry(geometries)))
+        )
+
 
 class Working(Message, tag="working"):
     """The sender has taken these cells on, and will be heard from within so many seconds."""
 
     id: int
     cells: tuple[Cell, ...]
-    seconds: float
+    seconds: Annotated[float, msgspec.Meta(ge=0, le=MAX_PROMISED_SECONDS)]
 
 
 class Answer(Message, tag="answer"):
@@ -101,13 +136,16 @@ class Answer(Message, tag="answer"):
     progress: Progress = msgspec.field(default_factory=Progress)
     """The invalidations that the sender had applied when it began."""
 
+    def is_sound(self) -> bool:
+        return all(bundle.is_sound() for bundle in self.bundles)
+
 
 class TooCrowded(Message, tag="too-crowded"):
     id: int
     cells: tuple[Cell, ...]
-    marks: list[int]
-    load_per_mark: float
-    most: int
+    marks: list[Int64]
+    load_per_mark: Annotated[float, msgspec.Meta(ge=0, le=1e30)]
+    most: Count
 
 
 class Failed(Message, tag="failed"):
@@ -141,6 +179,11 @@ class Holding(Message, tag="holding"):
     """They lie on ground that has just passed from the sender to the receiver."""
     withdrawn: tuple[Cell, ...] = ()
     """Of these cells, it holds no other parcels any more."""
+
+    def is_sound(self) -> bool:
+        return are_cells([parcel[0] for parcel in self.parcels]) and all(
+            map(is_cell, self.withdrawn)
+        )
 
 
 class Forgotten(Message, tag="forgotten"):

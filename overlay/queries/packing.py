@@ -5,17 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...cache import cells
 from ...cache.cells import Cell
 from ...cache.crowds import Crowded
-from ...cache.errors import ParcelmeshError, RequestError, error_for_status
+from ...cache.errors import ParcelmeshError, error_for_status
 from ...cache.features import ROW, Features, objects
 from ...cache.source import Bundle, Origin, Parcel, Want
 from ..identity import PeerId
 from .large import Content, without_named
 from .messages import Ask, Failed, PackedBundle, PackedParcel, Role, TooCrowded
-
-MAX_CELLS_IN_MESSAGE = 20_000
 
 
 def ask_for(
@@ -56,11 +53,6 @@ def want_of(ask: Ask, wanted: Sequence[Cell], now: float) -> Want:
     )
 
 
-def check_cells(numbers: Sequence[int]) -> None:
-    if not 0 < len(numbers) <= MAX_CELLS_IN_MESSAGE or not all(map(cells.is_cell, numbers)):
-        raise RequestError("A peer named cells that do not exist; check that versions match.")
-
-
 def pack(bundle: Bundle, asked_at: float, large: Sequence[tuple[int, bytes]] = ()) -> PackedBundle:
     features = without_named(bundle.features, dict(large)) if large else bundle.features
     return PackedBundle(
@@ -78,11 +70,6 @@ def pack(bundle: Bundle, asked_at: float, large: Sequence[tuple[int, bytes]] = (
 
 def unpack(packed: PackedBundle, sender: PeerId, asked_at: float) -> Bundle:
     """The question left here before it arrived there, so no age comes out too young."""
-    count = len(packed.encoded)
-    if len(packed.shapes) != count or len(packed.rows) != count * ROW.itemsize:
-        raise RequestError("A peer sent a damaged bundle; check that versions match.")
-    if packed.missing:
-        check_cells(packed.missing)
     rows = np.frombuffer(packed.rows, dtype=ROW)
     features = Features(rows, objects(packed.encoded), objects(packed.shapes))
     return Bundle(
@@ -101,8 +88,6 @@ def pack_parcels(parcels: Sequence[Parcel], now: float) -> list[PackedParcel]:
 
 
 def unpack_parcels(packed: Sequence[PackedParcel], now: float) -> tuple[Parcel, ...]:
-    if packed:
-        check_cells([each[0] for each in packed])
     return tuple(
         Parcel(cell, now - age, description, version)
         for cell, age, description, version in packed

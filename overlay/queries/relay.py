@@ -44,7 +44,7 @@ class Relay:
         for holder in self.holders()[:MAX_PEERS_TRIED]:
             asked_at = self._clock()
             reply = await self._asker.call(holder, lambda id: AskFeature(id, layer, feature_id))
-            if isinstance(reply, Answer):
+            if isinstance(reply, Answer) and reply.bundles:
                 return unpack(reply.bundles[0], holder, asked_at)
             if isinstance(reply, Failed):
                 failure = unpack_failure(reply)

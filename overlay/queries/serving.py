@@ -13,7 +13,7 @@ from ..node import Node
 from .hot_cells import HotCells
 from .messages import Answer, Ask, Role
 from .owning import Owner
-from .packing import check_cells, pack, want_of
+from .packing import pack, want_of
 from .replying import Replier
 from .routing import Router
 from .uplink import Uplink
@@ -46,7 +46,6 @@ class Server:
         node.on(Ask, self._on_ask)
 
     def _on_ask(self, sender: PeerId, ask: Ask) -> None:
-        check_cells(ask.cells)
         step = self.router.step(self._node.chart, sender, ask)
         for peer, onward in step.forward:
             self._node.send(peer, onward)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, groupby, pairwise
+from typing import Annotated
 
 import msgspec
 
@@ -18,8 +19,7 @@ from ...cache.descriptions import Description
 from ...cache.source import Parcel
 from ..identity import PeerId
 from .holdings import Holdings
-from .messages import Rewind
-from .packing import check_cells
+from .messages import Count, Int64, Rewind, are_cells
 
 MAX_SUMMARY_BYTES = 4_096
 MAX_SUMMARY_CELLS = 512
@@ -33,7 +33,7 @@ AGE_STEPS_PER_DOUBLING = 8
 MAX_AGE_STEP = 255  # 60 years
 
 _Place = tuple[str, Cell]
-_Stated = tuple[int, int, int]
+_Stated = tuple[Count, Int64, Annotated[int, msgspec.Meta(ge=0, le=MAX_AGE_STEP)]]
 """A parcel: the index of its description, its version, and the step of its age."""
 
 
@@ -41,7 +41,7 @@ class _Section(msgspec.Struct, array_like=True):
     layer: str
     gaps: list[int]
     """The cells in ascending order, each as its distance from the one before."""
-    held: list[int]
+    held: list[Count]
     """For each cell, an index into the summary's `contents`."""
 
 
@@ -56,11 +56,18 @@ class Summary(msgspec.Struct, array_like=True, omit_defaults=True):
     """Cells that were fetched together share one. An empty one is a drop."""
     descriptions: list[Description] = []
 
+    def is_sound(self) -> bool:
+        kinds = (kind for content in self.contents for kind, _, _ in content)
+        return all(kind < len(self.descriptions) for kind in kinds) and all(
+            len(section.gaps) == len(section.held)
+            and are_cells(list(accumulate(section.gaps)))
+            and all(at < len(self.contents) for at in section.held)
+            for section in self.sections
+        )
+
     def statements(self, now: float) -> Iterator[tuple[str, Cell, list[Parcel]]]:
         for section in self.sections:
-            named = list(accumulate(section.gaps))
-            check_cells(named)
-            for cell, at in zip(named, section.held, strict=True):
+            for cell, at in zip(accumulate(section.gaps), section.held, strict=True):
                 parcels = [
                     Parcel(cell, now - _age_at(step), self.descriptions[kind], version)
                     for kind, version, step in self.contents[at]
@@ -162,7 +169,8 @@ class Listener:
 
     def hear(self, peer: PeerId, payload: bytes, now: float) -> Rewind | None:
         """Enter a summary in the tree. Returns what to send back if one has been missed."""
-        summary = msgspec.msgpack.decode(payload, type=Summary)
+        if (summary := _read(payload)) is None:
+            return None  # The next one shows the gap.
         reading = self._readings.get(peer)
         if (
             not reading
@@ -184,6 +192,14 @@ class Listener:
         """Nothing will keep its summaries up to date any more."""
         if self._readings.pop(peer, None):
             self._holdings.purge(lambda entry: entry.peer == peer and not entry.registered)
+
+
+def _read(payload: bytes) -> Summary | None:
+    try:
+        summary = msgspec.msgpack.decode(payload, type=Summary)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return None
+    return summary if summary.is_sound() else None
 
 
 def _fill(

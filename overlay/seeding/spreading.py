@@ -13,11 +13,19 @@ from .holders import Posts, assign
 from .pins import Board, Pin, Report, Versions
 
 REPORTS_SECONDS = 5.0  # for a peer that has just joined to tell its budget
+MAX_NUMBER = 2**56  # of a version or a size, so that the next one and a sum still fit
 
 
 class PinNews(Message, tag="pin-news"):
     pins: list[Pin]
     reports: list[Report]
+
+    def is_sound(self) -> bool:
+        numbers = [n for each in self.reports for n in (each.version, each.budget_bytes)]
+        for pin in self.pins:
+            numbers += pin.version, pin.copies
+            numbers += (n for each in pin.blocks for n in (each.features, each.size_bytes))
+        return all(0 <= number <= MAX_NUMBER for number in numbers)
 
 
 class PinsSeen(Message, tag="pins-seen"):
@@ -111,8 +119,6 @@ class Bulletin:
 
 def _is_sound(pin: Pin) -> bool:
     """A pin is saved, so one bad number would outlast every restart."""
-    return (
-        pin.copies >= 0
-        and all(map(cells.is_cell, pin.ground))
-        and all(each.cells and all(map(cells.is_cell, each.cells)) for each in pin.blocks)
+    return all(map(cells.is_cell, pin.ground)) and all(
+        each.cells and all(map(cells.is_cell, each.cells)) for each in pin.blocks
     )

@@ -23,6 +23,7 @@ from ..queries.catalogue import MAX_PEERS_TRIED, no_holder
 from ..wire import Message
 from .batches import features_on, size_in_memory
 from .ground import area_of, in_rectangles
+from .spreading import MAX_NUMBER
 
 SAMPLE_FEATURES = 200
 SURVEY_SECONDS = 600.0
@@ -52,6 +53,10 @@ class Surveyed(Message, tag="surveyed"):
     survey: Survey | None
     status: int = 0
     sentence: str = ""
+
+    def is_sound(self) -> bool:
+        numbers = msgspec.structs.astuple(self.survey or Survey())
+        return all(0 <= number <= MAX_NUMBER for number in numbers)
 
 
 class Surveyor:
