@@ -45,6 +45,8 @@ class Breaker:
         """Why it is down."""
         self._layer: str | None = None
         self._probed_at = -math.inf
+        self._hope_until = -math.inf
+        """For the probe under way. Nobody waits for one that has taken long already."""
         self._calls: list[trio.CancelScope] = []
         self._silent_since = self._answered_at = -math.inf
         self._usual_silence = SILENCE_SECONDS
@@ -73,8 +75,9 @@ class Breaker:
     async def _guarded(self, call: Callable[[], Awaitable[T]]) -> T:
         if self.failure is not None:
             self.doubt()
-        if self._doubted.is_set() and self.failure is not None:
-            with trio.move_on_after(PROBE_PATIENCE_SECONDS):
+            is_due = self._doubted.is_set()
+            deadline = trio.current_time() + PROBE_PATIENCE_SECONDS if is_due else self._hope_until
+            with trio.move_on_at(deadline):
                 await self._probed.wait()
         if self.failure is not None:
             raise UnavailableError(self.failure)
@@ -118,6 +121,7 @@ class Breaker:
             if not in_doubt and silence <= self._usual_silence:
                 continue
             self._probed_at = math.inf
+            self._hope_until = trio.current_time() + PROBE_PATIENCE_SECONDS
             self._doubted = trio.Event()
             async with trio.open_nursery() as watchdog:
                 watchdog.start_soon(self._notice_hanging)
@@ -127,7 +131,7 @@ class Breaker:
                 watchdog.cancel_scope.cancel()
             if self.failure is None and not in_doubt:
                 self._usual_silence *= 2  # so that a slow back-end is not probed for ever
-            self._probed_at = trio.current_time()
+            self._probed_at, self._hope_until = trio.current_time(), -math.inf
             self._probed.set()
             self._probed = trio.Event()
 

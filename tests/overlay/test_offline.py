@@ -332,3 +332,16 @@ async def test_one_feature_comes_through_whichever_peer_still_has_a_route(lost, 
         await trio.sleep(5)
         services[lost].failure = DOWN
         assert ids_in((await team.peers[2].find(LAYER, "marker")).features) == ["marker"]
+
+
+async def test_a_query_waits_for_the_probe_that_another_has_set_off(autojump_clock):
+    service = MemoryService(marker("open"), delay=0.1)
+    async with team_of(1, service) as team, trio.open_nursery() as nursery:
+        service.failure = DOWN
+        with pytest.raises(UnavailableError):
+            await state_at(team.peers[0])
+        service.failure = None
+        await trio.sleep(2)
+        nursery.start_soon(state_at, team.peers[0])
+        await trio.sleep(0.05)
+        assert await state_at(team.peers[0]) == "open"
