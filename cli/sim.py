@@ -97,3 +97,17 @@ def experiment(
     from .experimenting import conduct
 
     conduct(name, small=small, seed=seed, longer=longer, out=out)
+
+
+@app.command()
+def chaos(
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same run.")] = 0,
+    runs: Annotated[int, Option(metavar="N", min=1, help="Sweep N seeds, from --seed on.")] = 1,
+) -> None:
+    """Inject faults into a simulated overlay, and check its answers and its healing."""
+    from .chaos import replay, sweep
+
+    if runs == 1:
+        replay(seed)
+    else:
+        sweep(range(seed, seed + runs))

@@ -2,11 +2,12 @@
 
 import random
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 from unittest.mock import patch
 
 import trio
 import trio.testing
+from trio._core._run import GLOBAL_RUN_CONTEXT
 
 from ..bootstrap.failures import ungrouped
 
@@ -32,3 +33,27 @@ def run_virtually(main: Callable[[], Awaitable[T]], seed: int) -> T:
 async def _in_place(work: Callable[..., T], *arguments: object, **_: object) -> T:
     await trio.lowlevel.checkpoint()
     return work(*arguments)
+
+
+class Freezer(trio.abc.Instrument):
+    """Stops every task under a nursery, as SIGSTOP does a process. Their timers run out meanwhile.
+
+    Trio has no public way to do that either, so tasks are taken off its queue as they join it.
+    """
+
+    def __init__(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        self._queue: Any = GLOBAL_RUN_CONTEXT.runner.runq
+        self._held: list[trio.lowlevel.Task] = []
+        trio.lowlevel.add_instrument(self)
+
+    def task_scheduled(self, task: trio.lowlevel.Task) -> None:
+        above = task.parent_nursery
+        while above is not None and above is not self._nursery:
+            above = above.parent_task.parent_nursery
+        if above is not None:
+            self._held.append(self._queue.pop())
+
+    def thaw(self) -> None:
+        trio.lowlevel.remove_instrument(self)
+        self._queue.extend(self._held)

@@ -5,7 +5,8 @@ import heapq
 import ipaddress
 import math
 import random
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Awaitable, Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
 
 import trio
@@ -23,6 +24,7 @@ from ..overlay.transport.interface import (
 
 _BYTES_PER_S = 125_000_000  # gigabit Ethernet, for each lane of each link
 _DIAL_TIMEOUT_S = 5.0
+_MAX_ECHO_S = 1.0
 _MAX_UNREAD_EVENTS = 65_536  # further ones are lost
 _FIRST_HOST = ipaddress.IPv4Address("10.0.0.1")
 _PORT = 7000
@@ -54,6 +56,10 @@ class VirtualNetwork:
         """The mean, one way. Each message takes from half to one and a half times as long."""
         self.loss = loss
         """The share of messages that vanish silently."""
+        self.duplication = 0.0
+        """The share of messages that arrive a second time, up to a second later."""
+        self.delay_s = 0.0
+        """Each message is held up by as much as this, and holds up those behind it."""
         self.grain_s = grain_s
         """Arrivals wait for a multiple of this. Many at one moment cost trio far less."""
         self.messages_sent = 0
@@ -63,7 +69,7 @@ class VirtualNetwork:
         self._by_address: dict[Address, _Endpoint] = {}
         self._last_address: dict[PeerId, Address] = {}
         self._side: dict[PeerId, int] = {}
-        self._cuts: set[tuple[PeerId, PeerId]] = set()
+        self._cuts = Counter[tuple[PeerId, PeerId]]()
         self._agenda: dict[float, list[tuple[_Endpoint, _Endpoint, _Event]]] = {}
         """What arrives when, from whom and at whom."""
         self._moments: list[float] = []
@@ -88,9 +94,13 @@ class VirtualNetwork:
         self._last_address[identity.id] = address
         return endpoint
 
-    def hand_over(self, peer: PeerId, take: Callable[[_Event], None]) -> None:
-        """Give this run of the peer its events by a call, which spares a task's step for each."""
-        self._by_id[peer].take = take
+    def hand_over(self, peer: PeerId, take: Callable[[_Event], None] | None) -> None:
+        """Give this run of the peer its events by a call, which spares a task's step for each.
+
+        With `None`, they queue for `receive` again.
+        """
+        endpoint = self._by_id[peer]
+        endpoint.take = take or endpoint.put
 
     def crash(self, peer: PeerId) -> None:
         """End a peer's process: what it has sent still arrives, and then its links reset."""
@@ -112,6 +122,39 @@ class VirtualNetwork:
     def cut(self, one: PeerId, other: PeerId) -> None:
         """Silently lose what passes between these two alone."""
         self._cuts.update([(one, other), (other, one)])
+
+    @contextlib.contextmanager
+    def blocking(self, ways: Sequence[tuple[PeerId, PeerId]]) -> Generator[None]:
+        """Meanwhile, silently lose what goes from the first of each pair to the second."""
+        self._cuts += Counter(ways)
+        try:
+            yield
+        finally:
+            self._cuts -= Counter(ways)
+
+    def break_links(self, peer: PeerId) -> None:
+        """Reset a peer's connections. What is under way is lost, and both ends are told."""
+        endpoint = self._by_id[peer]
+        for arrivals in self._agenda.values():
+            arrivals[:] = [
+                each
+                for each in arrivals
+                if endpoint not in each[:2] or isinstance(each[2], Unreachable)
+            ]
+        due = trio.current_time() + self.latency_s
+        for other in endpoint.links:
+            del other.links[endpoint]
+            self._at(due, endpoint, other, Unreachable(peer))
+            self._at(due, endpoint, endpoint, Unreachable(other.id))
+        endpoint.links.clear()
+
+    def move(self, peer: PeerId, address: Address) -> None:
+        """Give a running peer another address, which its connections do not survive."""
+        if address in self._by_address:
+            raise ValueError(f"{address} is in use")
+        self.break_links(peer)
+        endpoint = self._by_address[address] = self._by_address.pop(self._last_address[peer])
+        endpoint.address = self._last_address[peer] = address
 
     def heal(self) -> None:
         self._side = {}
@@ -142,19 +185,24 @@ class VirtualNetwork:
             return
         lanes = source.links[target]
         reached = now + self.latency_s * (0.5 + self._rng.random())
+        if self.delay_s:
+            reached += self.delay_s * self._rng.random()
         transfer_s = len(payload) / _BYTES_PER_S
         if bulk:
             due = lanes.bulk = max(reached, lanes.bulk) + transfer_s
         else:
             due = lanes.ordinary = max(reached, lanes.ordinary) + transfer_s
         self._at(due, source, target, Received(source.id, payload))
+        if self.duplication and self._rng.random() < self.duplication:
+            again = due + _MAX_ECHO_S * self._rng.random() ** 3
+            self._at(again, source, target, Received(source.id, payload))
 
     async def _dial(self, source: "_Endpoint", address: Address) -> PeerId:
         await trio.sleep(4 * self.latency_s)  # a round trip each for TCP and TLS
         target = self._by_address.get(address)
         if target is None or not source.running:
             raise DialError(f"Nothing listens at {address}; check the address.")
-        if self._separated(source.id, target.id):
+        if self._separated(source.id, target.id) or self._separated(target.id, source.id):
             await trio.sleep(_DIAL_TIMEOUT_S)
             raise DialError(f"Nothing answered at {address}; check the network.")
         if target.secret != source.secret:

@@ -100,3 +100,38 @@ async def test_the_seed_decides_the_order_in_which_a_thousand_peers_are_heard(
     first = await order(1)
     assert len(set(first)) == 999
     assert first == await order(1) != await order(2)
+
+
+async def test_a_block_may_be_one_way_and_lasts_until_the_last_one_ends(network, autojump_clock):
+    (a_id, a), (b_id, b) = attach(network, 2)
+    with network.blocking([(a_id, b_id)]):
+        with network.blocking([(a_id, b_id)]), pytest.raises(DialError):
+            await b.dial(a.addresses[0])
+        a.send(b_id, b.addresses, b"there")
+        b.send(a_id, a.addresses, b"back")
+        assert (await drain(a), await drain(b)) == ([Received(b_id, b"back")], [])
+    a.send(b_id, b.addresses, b"again")
+    assert await drain(b) == [Received(a_id, b"again")]
+
+
+async def test_delay_keeps_the_order_and_duplicates_come_late(network, autojump_clock):
+    (_, a), (b_id, b) = attach(network, 2)
+    network.delay_s, network.duplication = 5, 1
+    sent = [bytes([number]) for number in range(20)]
+    for payload in sent:
+        a.send(b_id, b.addresses, payload)
+    first = await b.receive()
+    arrived = [event.payload for event in [first, *await drain(b)]]
+    assert sorted(arrived) == sorted(sent * 2)
+    assert list(dict.fromkeys(arrived)) == sent
+
+
+async def test_a_move_breaks_links_and_leaves_the_old_address_empty(network, autojump_clock):
+    (a_id, a), (b_id, b) = attach(network, 2)
+    old = b.addresses
+    a.send(b_id, old, b"under way")
+    network.move(b_id, old[0]._replace(port=1))
+    a.send(b_id, old, b"astray")
+    assert (await drain(a), await drain(b)) == ([Unreachable(b_id)] * 2, [Unreachable(a_id)])
+    a.send(b_id, b.addresses, b"found")
+    assert await drain(b) == [Received(a_id, b"found")]

@@ -1,0 +1,1 @@
+"""Seeded fault injection: one seed is one storm over a small overlay, and its verdict."""

@@ -1,0 +1,91 @@
+"""A few storms, and proof that the checker can fail. tests/system has many more seeds."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import trio
+
+from parcelmesh.cache.boxes import WORLD
+from parcelmesh.cache.features import Features
+from parcelmesh.cache.sources.remote.fetching import Fetch
+from parcelmesh.overlay.queries.ledger import Ledger
+from parcelmesh.sim.chaos.healing import delaunay_links, gaps_and_overlaps
+from parcelmesh.sim.chaos.plan import Fault, draw_plan
+from parcelmesh.sim.chaos.run import run_chaos
+from parcelmesh.sim.determinism import Freezer
+
+
+def small(seed, kind):
+    return replace(draw_plan(seed), peers=3, tight_limits=False, faults=(Fault(0, kind, 8),))
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(0, "loss"), (1, "sleep"), (2, "replies cut short")])
+def test_a_storm_breaks_no_promise(seed, kind):
+    verdict = run_chaos(small(seed, kind))
+    assert verdict.violations == []
+    assert verdict.faults == {kind: 1}
+    assert verdict.counts["with parts from other peers"]
+
+
+def forget_missing_parts(ledger, lost):
+    for cell in list(lost):
+        del ledger._open[cell]
+
+
+async def believe_the_first_page(fetch, box):
+    _, features, _ = await fetch._replies.page(box, 1000, selection=fetch._selection)
+    return features
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "planted", "kind", "symptom"),
+    [
+        (Ledger, "_give_up", forget_missing_parts, "loss", "is missing"),
+        (Features, "newest", lambda block: np.argsort(block.keys), "loss", "comes twice"),
+        (Fetch, "cover", believe_the_first_page, "replies cut short", "is missing"),
+    ],
+    ids=["no recovery of missing parts", "no merge dedup", "a cut-off parcel cached"],
+)
+def test_a_planted_fault_is_caught(monkeypatch, owner, name, planted, kind, symptom):
+    monkeypatch.setattr(owner, name, planted)
+    verdicts = (run_chaos(small(seed, kind)) for seed in range(5))
+    assert any(symptom in text for verdict in verdicts for _, text in verdict.violations)
+
+
+def test_the_check_of_zones_sees_the_thinnest_gap_and_overlap():
+    west, east = WORLD._replace(east=0.0), WORLD._replace(west=0.0)
+    assert not list(gaps_and_overlaps([west, east]))
+    assert "gap" in next(gaps_and_overlaps([west, east._replace(west=1e-300)]))
+    assert "overlap" in next(gaps_and_overlaps([west, east._replace(west=-1e-300)]))
+
+
+@pytest.mark.parametrize(
+    ("foci", "needed", "optional"),
+    [
+        ([(0, 0), (1, 0), (2, 0)], "ab bc", ""),
+        ([(-2, 0), (0, 1), (2, 0), (0, -1)], "ab ad bc bd cd", ""),
+        ([(-1, 0), (0, 1), (1, 0), (0, -1)], "ab ad bc cd", "ac bd"),
+    ],
+)
+def test_the_empty_circle_test_on_a_line_a_rhombus_and_a_square(foci, needed, optional):
+    sure, possible = delaunay_links(dict(zip("abcd", foci, strict=False)))
+    assert sorted(a + b for a, b in sure if a < b) == needed.split()
+    assert sorted(a + b for a, b in possible - sure if a < b) == optional.split()
+
+
+async def test_frozen_tasks_wake_late_and_others_on_time(autojump_clock):
+    woke = []
+
+    async def nap():
+        await trio.sleep(1)
+        woke.append(trio.current_time())
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(nap)
+        await trio.sleep(0.5)
+        freezer = Freezer(nursery)
+        await nap()
+        await trio.sleep(2)
+        freezer.thaw()
+    assert woke == [1.5, 3.5]

@@ -1,0 +1,34 @@
+"""Fixed seeds of the fault simulation. `parcelmesh sim chaos --seed N` replays one."""
+
+import os
+import subprocess
+import sys
+from collections import Counter
+
+from parcelmesh.cache.store import Store
+from parcelmesh.sim.chaos.plan import KINDS, draw_plan
+from parcelmesh.sim.chaos.run import run_chaos
+
+
+def test_sixty_storms_bring_every_fault_and_break_no_promise():
+    verdicts = [run_chaos(draw_plan(seed)) for seed in range(60)]
+    assert {each.plan.seed: each.violations for each in verdicts if each.violations} == {}
+    assert set(sum((each.faults for each in verdicts), Counter())) == set(KINDS)
+    counts = sum((each.counts for each in verdicts), Counter())
+    assert all(counts[name] for name in ("of several pages", "marked stale", "parcels evicted"))
+
+
+def test_an_ignored_invalidation_is_caught(monkeypatch):
+    monkeypatch.setattr(Store, "invalidate", lambda *_: None)
+    verdicts = (run_chaos(draw_plan(seed)) for seed in range(20))
+    assert any("out of date" in text for each in verdicts for _, text in each.violations)
+
+
+def test_the_command_replays_the_same_run_in_any_process():
+    command = [sys.executable, "-m", "parcelmesh", "sim", "chaos", "--seed", "12"]
+    first, second = (
+        subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": salt}, text=True)
+        for salt in "12"
+    )
+    assert first == second
+    assert "Every promise held" in first
