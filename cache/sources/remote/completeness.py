@@ -1,7 +1,8 @@
 """A layer whose every answer is complete or an error, in any dialect."""
 
-from collections.abc import Generator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Generator
+from contextlib import contextmanager, suppress
+from functools import partial
 
 import numpy as np
 import trio
@@ -11,12 +12,14 @@ from ...errors import BackendError, BackendTimeoutError
 from ...features import Features, key_of, points_inside
 from ...geojson import is_derived, place_in
 from .fetching import Fetch, Vet
+from .identities import SharedIdError
 from .limits import NOWHERE
 from .paging import UNSELECTED, Pager, Selection
 from .replies import SAMPLE_FEATURES, Replies
 
 FETCH_SECONDS = 600.0
 MAX_LEAD_PAGES = 8
+MAX_ATTEMPTS = 3  # at a fetch whose replies disagree, as they do if an edit falls between them
 
 
 class CheckedLayer:
@@ -38,18 +41,20 @@ class CheckedLayer:
         selection: Selection = UNSELECTED,
         vet: Vet | None = None,
     ) -> Features:
-        fetch = Fetch(self._replies, most, selection, vet)
-        with self._deadline():
-            return await (fetch.whole_layer() if box is None else fetch.cover(box))
+        return await self._agreed(
+            partial(Fetch, self._replies, most, selection, vet),
+            lambda fetch: fetch.whole_layer() if box is None else fetch.cover(box),
+        )
 
     async def fetch_unplaced(self) -> Features:
         # By the standard, a feature without geometry matches every box; in practice, often none.
         limits = self._replies.limits
         total = await limits.total(self._replies.sample or await self.fetch_lead(SAMPLE_FEATURES))
         boxes_match_all = total is not None and total == await limits.count(WORLD)
-        fetch = Fetch(self._replies, None, UNSELECTED, None)
-        with self._deadline():
-            features = await (fetch.cover(NOWHERE) if boxes_match_all else fetch.hollow_layer())
+        features = await self._agreed(
+            partial(Fetch, self._replies, None, UNSELECTED, None),
+            lambda fetch: fetch.cover(NOWHERE) if boxes_match_all else fetch.hollow_layer(),
+        )
         return features.where(~points_inside(features.anchors, [WORLD]))
 
     async def fetch_lead(self, count: int) -> Features:
@@ -85,6 +90,15 @@ class CheckedLayer:
                 break
             page, lead, _ = await self._replies.page(None, count, cursor=page.cursor)
         return lead
+
+    async def _agreed(
+        self, begin: Callable[[], Fetch], read: Callable[[Fetch], Awaitable[Features]]
+    ) -> Features:
+        with self._deadline():
+            for _ in range(MAX_ATTEMPTS - 1):
+                with suppress(SharedIdError):
+                    return await read(begin())
+            return await read(begin())
 
     @contextmanager
     def _deadline(self) -> Generator[None]:

@@ -22,6 +22,10 @@ _HEX_GEOMETRY = re.compile(r"010[1-7]0000[26AE]0[0-9A-F]{16,}")
 """With no key, tipg takes an indexed geometry for one, which features in one place share."""
 
 
+class SharedIdError(BackendError):
+    """Two features have one id, or one was edited between two replies."""
+
+
 class Identities:
     """Indexes the replies of one layer, replacing ids that would not tell features apart."""
 
@@ -85,8 +89,8 @@ class Identities:
             raise self._shared_id()
         return features.take(np.sort(np.delete(order, repeats)))
 
-    def _shared_id(self) -> BackendError:
-        return BackendError(
+    def _shared_id(self) -> SharedIdError:
+        return SharedIdError(
             f"The back-end gave different features of {self._layer!r} the same id; try again if "
             "the layer is being edited, or ask its publisher for a unique key."
         )

@@ -1,0 +1,37 @@
+"""A layer that is edited between two requests of one fetch."""
+
+import json
+
+import shapely
+
+from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.sources.remote.completeness import CheckedLayer
+from parcelmesh.cache.sources.remote.paging import Page
+from support.world import feature
+
+ROAD = shapely.LineString([(0, 0), (9, 9)])
+SHAPES = [ROAD, *(shapely.Point(n, n) for n in range(10))]
+
+
+class CappedPager:
+    """It has no offsets, so boxes are halved, and the road comes in both halves."""
+
+    def __init__(self):
+        self.roads_sent = 0
+
+    async def page(self, box, limit, offset=0, cursor=None, selection=None):
+        found = [n for n, it in enumerate(SHAPES) if not box or it.intersects(shapely.box(*box))]
+        is_whole = len(found) <= 8
+        rows = [feature(n, SHAPES[n], edited=n == 0 and self.roads_sent > 0) for n in found[:8]]
+        self.roads_sent += is_whole and 0 in found
+        encoded = [json.dumps(row).encode() for row in rows]
+        return Page(encoded, len(found), more=False, whole=is_whole, keyed=True)
+
+    async def count(self, box):
+        return None
+
+
+async def test_replies_that_disagree_about_a_feature_are_asked_for_again():
+    found = await CheckedLayer("things", CappedPager()).fetch(Box(-1, -1, 10, 10), None)
+    edited = {each["id"]: each["properties"]["edited"] for each in map(json.loads, found.encoded)}
+    assert edited == {n: n == 0 for n in range(len(SHAPES))}
