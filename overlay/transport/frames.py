@@ -40,23 +40,23 @@ class _Lane:
     def __init__(self, part: Kind, end: Kind) -> None:
         self.messages: deque[bytes] = deque()
         self.offset = 0  # into the first message
-        self._queued_bytes = 0
+        self.queued_bytes = 0
         self._part, self._end = part, end
 
     def put(self, message: bytes) -> None:
         if (
             len(self.messages) < limits.MAX_LANE_MESSAGES
-            and self._queued_bytes + len(message) <= limits.MAX_LANE_BYTES
+            and self.queued_bytes + len(message) <= limits.MAX_LANE_BYTES
         ):
             self.messages.append(message)
-            self._queued_bytes += len(message)
+            self.queued_bytes += len(message)
 
     def take_frame(self) -> bytes:
         body = self.messages[0][self.offset : self.offset + limits.MAX_FRAME_BYTES]
         self.offset += len(body)
         if self.offset < len(self.messages[0]):
             return frame(self._part, body)
-        self._queued_bytes -= len(self.messages.popleft())
+        self.queued_bytes -= len(self.messages.popleft())
         self.offset = 0
         return frame(self._end, body)
 
@@ -72,6 +72,10 @@ class Outbox:
 
     def __bool__(self) -> bool:
         return any(lane.messages for lane in self._lanes)
+
+    @property
+    def queued_bytes(self) -> int:
+        return sum(lane.queued_bytes for lane in self._lanes)
 
     def put(self, message: bytes, *, bulk: bool) -> None:
         """A full lane drops the message."""

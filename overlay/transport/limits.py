@@ -3,6 +3,7 @@
 MAX_FRAME_BYTES = 64 << 10  # how much of a bulk message an ordinary one may have to wait for
 MAX_LANE_MESSAGES = 4096
 MAX_LANE_BYTES = 256 << 20
+MAX_QUEUED_BYTES = 512 << 20  # for all peers; then whoever has been behind longest is cut off
 MAX_UNREAD_EVENTS = 1024  # then links stop reading, and TCP slows the senders
 
 MAX_PEERS = 2048  # linked or being dialled
@@ -16,9 +17,10 @@ HANDSHAKE_TIMEOUT_S = 5.0
 DIAL_STAGGER_S = 0.05  # between addresses, so that a good first one costs a single handshake
 ACCEPT_PAUSE_S = 0.1  # after running out of file descriptors
 PING_INTERVAL_S = 1.0
+QUIET_S = 2.0  # of silence on a link, before a new connection is tried beside it
 STALL_TIMEOUT_S = 10.0
 DOUBT_TIMEOUT_S = 2.5  # replaces the stall timeout on signs that the peer moved or restarted
 IDLE_TIMEOUT_S = 60.0
 RETIRE_GRACE_S = 0.25  # without it, links that evict each other in a rush would carry nothing
 FLUSH_TIMEOUT_S = 1.0
-INTERFACES_MAX_AGE_S = 2.0
+INTERFACES_MAX_AGE_S = 0.5

@@ -28,6 +28,8 @@ class Link:
         self.peer = peer
         self.dialled = dialled
         self.host: str = stream.transport_stream.socket.getpeername()[0]
+        self.own_host: str = stream.transport_stream.socket.getsockname()[0]
+        self.is_outmoded = False
         self.last_used = self._last_heard = trio.current_time()
         self._stream = stream
         self._decoder = Decoder()
@@ -38,6 +40,7 @@ class Link:
         self._read_close = trio.Event()
         self._work = trio.Event()
         self._patience = trio.CancelScope()
+        self._enquiry = trio.CancelScope()
 
     @property
     def retiring(self) -> bool:
@@ -45,8 +48,9 @@ class Link:
 
     def carry(self, outbox: Outbox) -> None:
         """Send what is in the outbox."""
-        self._outbox = outbox
-        self._work.set()
+        if not self.is_outmoded:
+            self._outbox = outbox
+            self._work.set()
 
     def retire(self) -> None:
         """Close in agreement. What cannot be sent within the grace stays in the outbox."""
@@ -62,7 +66,13 @@ class Link:
         """Break soon, unless the peer is heard first."""
         self._patience.deadline = self._last_heard + limits.DOUBT_TIMEOUT_S
 
+    def outmode(self) -> None:
+        """Break now, since one end has given up its address. What is unsent can still be sent."""
+        self.is_outmoded = True
+        self.abort()
+
     def abort(self) -> None:
+        self._outbox = Outbox()
         self._stream.transport_stream.socket.close()
 
     async def ping(self) -> None:
@@ -72,12 +82,17 @@ class Link:
         if await self._read() is not Kind.PING:
             raise FrameError("no greeting")
 
-    async def run(self, deliver: Callable[[Received], Awaitable[None]]) -> bool:
+    async def run(
+        self,
+        deliver: Callable[[Received], Awaitable[None]],
+        answers_anew: Callable[[], Awaitable[bool]],
+    ) -> bool:
         """Serve until the link ends, and say whether it retired rather than broke."""
         retired = False
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._keep_writing)
+                nursery.start_soon(self._keep_watch, answers_anew)
                 await self._keep_reading(deliver)
                 retired = self._wrote_close and self._read_close.is_set()
                 nursery.cancel_scope.cancel()
@@ -106,10 +121,25 @@ class Link:
                 if not data:
                     return None
                 self._last_heard = trio.current_time()
+                self._enquiry.cancel()
                 self._decoder.feed(data)
             if self._patience.cancelled_caught:
                 raise TimeoutError("the peer is silent")
         return item
+
+    async def _keep_watch(self, answers_anew: Callable[[], Awaitable[bool]]) -> None:
+        """If the peer is silent here but answers a new call, the fault is this connection's.
+
+        One side has moved or lost one of its networks, or TCP has backed off during an outage.
+        """
+        while True:
+            heard = self._last_heard
+            await trio.sleep_until(heard + limits.QUIET_S)
+            if heard == self._last_heard:
+                with trio.CancelScope() as self._enquiry:  # whatever is heard cancels it
+                    if await answers_anew():
+                        self.doubt()
+                    await trio.sleep(limits.PING_INTERVAL_S)
 
     async def _keep_writing(self) -> None:
         if self.dialled:

@@ -1,6 +1,7 @@
 """The real transport: links over mutual TLS, opened on demand."""
 
 import contextlib
+import functools
 from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass, field
 
@@ -38,6 +39,8 @@ class _Route:
 
     peer: PeerId
     outbox: Outbox = field(default_factory=Outbox)
+    behind_since: float = 0.0
+    """When the outbox was last empty."""
     links: list[Link] = field(default_factory=list[Link])
     """Two if both sides dialled. All are read, but only the oldest sends, which keeps the order."""
     addresses: tuple[Address, ...] = ()
@@ -52,7 +55,10 @@ class _TlsTransport:
         self._contexts = contexts
         self._nursery = nursery
         self._own_addresses = OwnAddresses(listeners)
+        self._last_addresses = self.addresses
         self._routes: dict[PeerId, _Route] = {}
+        self._queued_at_most = 0
+        """Bytes in all outboxes, and those that have left since the last count."""
         self._links: list[Link] = []
         self._handshakes: list[trio.CancelScope] = []
         self._dial_slots = trio.Semaphore(limits.MAX_DIALS)
@@ -78,7 +84,11 @@ class _TlsTransport:
             with contextlib.suppress(trio.WouldBlock):
                 self._inbox.send_nowait(Received(peer, payload))
         elif peer in self._routes or len(self._routes) < limits.MAX_PEERS:
+            self._follow_own_move()
+            self._make_room(len(payload))
             route = self._route(peer)
+            if not route.outbox:
+                route.behind_since = trio.current_time()
             route.outbox.put(payload, bulk=bulk)
             self._note_addresses(route, tuple(addresses[: limits.MAX_ADDRESSES]))
             self._advance(route)
@@ -117,11 +127,35 @@ class _TlsTransport:
             self._routes[peer] = _Route(peer)
         return self._routes[peer]
 
+    def _make_room(self, size: int) -> None:
+        """At the cost of those who have been behind longest, so that they hold nobody else up."""
+        self._queued_at_most += size
+        if self._queued_at_most <= limits.MAX_QUEUED_BYTES:
+            return
+        behind = [route for route in self._routes.values() if route.outbox]
+        self._queued_at_most = size + sum(route.outbox.queued_bytes for route in behind)
+        for route in sorted(behind, key=lambda route: route.behind_since):
+            if self._queued_at_most <= limits.MAX_QUEUED_BYTES:
+                break
+            self._queued_at_most -= route.outbox.queued_bytes
+            route.outbox = Outbox()
+            if route.links:
+                route.links[0].abort()
+
+    def _follow_own_move(self) -> None:
+        if (addresses := self.addresses) != self._last_addresses:
+            gone, self._last_addresses = _hosts_gone(self._last_addresses, addresses), addresses
+            for link in self._links:
+                if link.own_host in gone:
+                    link.outmode()
+
     def _note_addresses(self, route: _Route, addresses: tuple[Address, ...]) -> None:
         if addresses and addresses != route.addresses:
-            route.addresses = addresses
+            gone, route.addresses = _hosts_gone(route.addresses, addresses), addresses
             for link in route.links:
-                if all(link.host != address.host for address in addresses):
+                if link.host in gone:
+                    link.outmode()
+                elif all(link.host != address.host for address in addresses):
                     link.doubt()
 
     def _advance(self, route: _Route) -> None:
@@ -146,6 +180,12 @@ class _TlsTransport:
             self._adopt(link)
         if not route.links and not route.searches:
             await self._give_up(route)
+
+    async def _answers_anew(self, route: _Route) -> bool:
+        link = await handshake.find(route.peer, route.addresses, self._contexts, self._dial_slots)
+        if link:
+            link.abort()
+        return link is not None
 
     async def _give_up(self, route: _Route) -> None:
         route.outbox = Outbox()
@@ -178,13 +218,15 @@ class _TlsTransport:
         self._advance(route)
 
     async def _serve(self, route: _Route, link: Link) -> None:
-        retired = await link.run(self._inbox.send)
+        retired = await link.run(self._inbox.send, functools.partial(self._answers_anew, route))
         was_sending = link is route.links[0]
         route.links.remove(link)
         self._links.remove(link)
-        if was_sending and retired:
+        if was_sending and (retired or link.is_outmoded):
             route.outbox.rewind()
             self._advance(route)
+            if not retired:
+                await self._inbox.send(Unreachable(route.peer))
         elif was_sending:
             await self._give_up(route)
 
@@ -209,3 +251,7 @@ class _TlsTransport:
                 self._adopt(link)
         if scope in self._handshakes:
             self._handshakes.remove(scope)
+
+
+def _hosts_gone(old: Sequence[Address], new: Sequence[Address]) -> set[str]:
+    return {address.host for address in old} - {address.host for address in new}

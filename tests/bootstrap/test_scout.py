@@ -123,7 +123,9 @@ async def test_a_sighting_does_not_wait_for_a_silent_address(lan, autojump_clock
     dial = scout._transport.dial
 
     async def dial_or_hang(where):
-        return await (trio.sleep_forever() if where == address(2) else dial(where))
+        if where == address(2):
+            await trio.sleep_forever()
+        return await dial(where)
 
     scout._transport.dial = dial_or_hang
     nursery.start_soon(scout.keep_meeting, lambda: met, lambda peer, _: met.append(peer))

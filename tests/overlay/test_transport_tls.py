@@ -168,6 +168,81 @@ async def test_a_dead_link_yields_on_a_sign_that_the_peer_moved(peers, set_limit
         assert await next_event(moved) == Received(a.id, b"found")
 
 
+@pytest.mark.parametrize("mover", ["this peer", "the other"])
+async def test_a_link_ends_with_either_address_and_its_queue_takes_the_next(
+    peers, set_limits, monkeypatch, mover
+):
+    set_limits(STALL_TIMEOUT_S=3600, DOUBT_TIMEOUT_S=3600, QUIET_S=3600, INTERFACES_MAX_AGE_S=-1)
+    a, same_member = await peers.start(1), await peers.start(9)
+    address = same_member.address
+    async with member_link(a) as stream:
+        a.transport.send(MEMBER, [address], b"before")
+        while b"before" not in await stream.receive_some():
+            pass
+        if mover == "this peer":
+            monkeypatch.setattr(listening, "_hosts", lambda bound: ["127.0.0.2"])
+        else:
+            address = Address("localhost", address.port)
+        a.transport.send(MEMBER, [address], b"after")
+        assert await next_event(a) == Unreachable(MEMBER)
+        assert await next_event(same_member) == Received(a.id, b"after")
+
+
+async def test_a_silent_link_yields_if_the_peer_answers_a_new_call(peers, set_limits):
+    set_limits(STALL_TIMEOUT_S=3600, DOUBT_TIMEOUT_S=0, QUIET_S=0.05)
+    a, same_member = await peers.start(1), await peers.start(9)
+    async with member_link(a):
+        a.tell(same_member, b"lost on the silent link")
+        assert await next_event(a) == Unreachable(MEMBER)
+        a.tell(same_member, b"found")
+        assert await next_event(same_member) == Received(a.id, b"found")
+
+
+async def test_a_silent_link_stays_if_a_new_call_fares_no_better(peers, nursery, set_limits):
+    set_limits(STALL_TIMEOUT_S=3600, DOUBT_TIMEOUT_S=0, QUIET_S=0.01, PING_INTERVAL_S=0.01)
+    calls = trio.Semaphore(0)
+
+    async def hang_up(stream):
+        calls.release()
+        await stream.aclose()
+
+    a = await peers.start(1)
+    async with member_link(a) as stream:
+        a.transport.send(MEMBER, [await serve(nursery, hang_up)], b"hello")
+        for _ in range(2):
+            await calls.acquire()
+        await stream.send_all(frame(Kind.ORDINARY_END, b"only paused"))
+        assert await next_event(a) == Received(MEMBER, b"only paused")
+
+
+async def test_full_queues_cost_the_stalled_peer_its_link_and_the_others_nothing(peers, set_limits):
+    set_limits(MAX_QUEUED_BYTES=34 << 20, STALL_TIMEOUT_S=3600)
+    a, b = await peers.start(1), await peers.start(2)
+    async with member_link(a) as stalled:
+        a.transport.send(MEMBER, (), bytes(32 << 20), bulk=True)
+        for _ in range(3):  # what has been sent takes no room
+            a.tell(b, bytes(1 << 20))
+            assert await next_event(b) == Received(a.id, bytes(1 << 20))
+        await stalled.send_all(frame(Kind.ORDINARY_END, b"still linked"))
+        assert await next_event(a) == Received(MEMBER, b"still linked")
+        for _ in range(3):
+            a.tell(b, bytes(1 << 20))
+        assert await next_event(a) == Unreachable(MEMBER)
+        for _ in range(3):
+            assert await next_event(b) == Received(a.id, bytes(1 << 20))
+
+
+async def test_queues_for_peers_that_never_answer_are_bounded_together(peers, nursery, set_limits):
+    set_limits(MAX_QUEUED_BYTES=2500, HANDSHAKE_TIMEOUT_S=3600)
+    a, silent = await peers.start(1), await serve(nursery, say_nothing)
+    late = [await peers.start(number) for number in range(2, 6)]
+    for one in late:
+        a.transport.send(one.id, [silent], bytes(1000))
+    for one in late:
+        a.tell(one, b"!")
+    assert [len((await next_event(one)).payload) for one in late] == [1, 1, 1000, 1000]
+
+
 async def test_a_quiet_link_pings_and_then_retires_without_alarm(peers, set_limits):
     set_limits(PING_INTERVAL_S=0.01, IDLE_TIMEOUT_S=0.3)
     a, b = await peers.start(1), await peers.start(2)
