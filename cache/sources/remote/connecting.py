@@ -13,6 +13,7 @@ import httpx2
 from ...errors import RequestError
 from ...texts import decoded, read_small
 from .credentials import Credentials
+from .roaming import following_moves
 
 MAX_AUTHORITY_BYTES = 4 << 20
 BUNDLE_VARIABLES = ("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE")
@@ -39,7 +40,9 @@ async def open_client(
         for logger in map(logging.getLogger, _LIBRARY_LOGGERS):
             logger.addFilter(hide)
             stack.callback(logger.removeFilter, hide)
-        yield await stack.enter_async_context(_client(authority))
+        client = await stack.enter_async_context(_client(authority))
+        stack.enter_context(following_moves(client))
+        yield client
 
 
 def _client(authority: Path | None) -> httpx2.AsyncClient:
