@@ -74,6 +74,8 @@ class SharedPacer:
             self._claimant.receive(sender, message, now)
         for peer, each in [*outgoing, *self._coordinator.step(now), *self._claimant.step(now)]:
             node.send(peer, each)
+        if self._claimant.silence(now) >= TICK_SECONDS:
+            node.doubt(holders[0])  # Once it is a suspect, the next peer coordinates.
         hold = self._hold.left(now)
         for ticket in self._wakers if hold > MAX_PAUSE_SECONDS else self._claimant.running:
             self._wakers[ticket].set()

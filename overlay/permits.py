@@ -170,8 +170,12 @@ class Claimant:
             if ticket in message.tickets:
                 self._start(ticket, now)
 
+    def silence(self, now: float) -> float:
+        """For how long a claim has gone unanswered; negative if none has."""
+        return now - self._silent_since
+
     def step(self, now: float) -> Outgoing:
-        if now - self._silent_since >= SILENCE_SECONDS:
+        if self.silence(now) >= SILENCE_SECONDS:
             self._take_share(now)
         waiting, running, hold = self._claimable(now), tuple(self.running), self._hold.left(now)
         state = (waiting, running, self._hold.until)
