@@ -45,6 +45,22 @@ class Lan:
         _ip(namespace, "link set lo up")
         return Host(namespace, address, self._folder / name, self._cleanup)
 
+    def add_network(self, *hosts):
+        """A second one, which only these hosts are on."""
+        _ip(self._switch, "link add name second up type bridge mcast_snooping 0")
+        for n, host in enumerate(hosts, 1):
+            _ip(self._switch, f"link add second{n} type veth peer name eth1 netns {host.namespace}")
+            _ip(self._switch, f"link set second{n} master second up")
+            _ip(host.namespace, f"address add 10.78.0.{n}/24 dev eth1")
+            _ip(host.namespace, "link set eth1 up")
+
+    def renumber(self, host):
+        """Give the host an address that nobody has had."""
+        self._host_count += 1
+        _ip(host.namespace, f"address delete {host.address}/24 dev eth0")
+        host.address = f"10.77.0.{self._host_count}"
+        _ip(host.namespace, f"address add {host.address}/24 dev eth0")
+
     def _add_namespace(self, name):
         namespace = f"{self._prefix}-{name}"
         run("ip", "netns", "add", namespace)
@@ -85,6 +101,9 @@ class Host:
         process = self.start(*command)
         assert process.wait(seconds) == status, process.output
         return process.output
+
+    def set_interface(self, state):
+        _ip(self.namespace, f"link set eth0 {state}")
 
     def call(self, function, *arguments):
         """Run Python code whose sockets belong to this host."""

@@ -1,5 +1,6 @@
 """Peers as a user runs them: the installed command, on a host of the LAN."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -23,7 +24,8 @@ class PeerProcess:
     def __init__(self, host, *arguments):
         self.host = host
         self._state = host.home / "state"
-        self.process = host.start(PARCELMESH, *arguments, "--state", self._state)
+        code = {"PYTHONPATH": os.environ.get("PYTHONPATH", "")}  # to measure another version
+        self.process = host.start(PARCELMESH, *arguments, "--state", self._state, **code)
         self.url = self.process.wait_for_output(r"(http://127\.0\.0\.1:\d+)\D")[1]
 
     def invite(self):
