@@ -109,7 +109,11 @@ class Invalidator:
             if not self._is_awake():
                 self._seen.clear()
                 for _ in range(CATCH_UP_ROUNDS):
-                    if await self._consult():
+                    asked_at = self._clock()
+                    is_level = await self._consult()
+                    if self._clock() - asked_at >= ASLEEP_SECONDS:
+                        self._seen.clear()  # It slept again, so those answers are old.
+                    elif is_level:
                         break
                 self._awake_at = self._clock()
 

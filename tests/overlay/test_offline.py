@@ -15,6 +15,7 @@ from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.source import Freshness
 from parcelmesh.overlay.invalidation import log
 from parcelmesh.overlay.invalidation.log import Invalidation, Log
+from parcelmesh.sim.determinism import Freezer
 from support.peers import team_of
 from support.world import LAYER, TOWN, MemoryService, feature, ids_in, scatter, window
 
@@ -345,3 +346,21 @@ async def test_a_query_waits_for_the_probe_that_another_has_set_off(autojump_clo
         nursery.start_soon(state_at, team.peers[0])
         await trio.sleep(0.05)
         assert await state_at(team.peers[0]) == "open"
+
+
+async def test_a_peer_that_falls_asleep_while_catching_up_asks_again(autojump_clock):
+    service = MemoryService(marker("open"))
+    async with team_of(2, service) as team, trio.open_nursery() as nursery:
+        (sleeper, other), (sleeper_id, _) = team.peers, team.caches
+        assert [await state_at(peer) for peer in team.peers] == ["open"] * 2
+        team.skews[sleeper_id] += 10
+        nursery.start_soon(sleeper.invalidator.caught_up)
+        await trio.testing.wait_all_tasks_blocked()
+        freezer = Freezer(nursery)
+        await trio.sleep(0.01)  # The neighbour answers that there is no news.
+        team.mesh.network.partition([sleeper_id])
+        service.load(marker("closed"))
+        await other.invalidator.invalidate(LAYER, (WEST,))
+        team.mesh.network.heal()
+        freezer.thaw()
+        assert await state_at(sleeper) == "closed"
