@@ -1,6 +1,7 @@
 """How each kind of fault strikes, and how it ends."""
 
 import itertools
+import math
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
 
@@ -177,13 +178,12 @@ class Faults:
         if peer in self._fleet.serving:
             if fault.kind == "sleep":
                 self._network.break_links(peer.id)
-            self._users.note_return(peer)
-            await self._users.ask_anything(peer)
+            await self._users.welcome_back(peer)
 
     async def _move(self, fault: Fault) -> None:
         peer, address = self._anyone(), next(self._addresses)
         self._verdict.struck(fault.kind, f"{peer.laptop.name} to {address}")
-        self._disturb(fault.seconds)
+        self._disturb(math.inf)  # A peer that is away now will not know the address.
         self._network.move(peer.id, address)
 
     async def _jump(self, fault: Fault) -> None:
@@ -225,8 +225,7 @@ class Faults:
 
     async def _bring_back(self, crashed: Peer) -> None:
         if peer := await self._fleet.start(crashed.laptop):
-            self._users.note_return(peer)
-            await self._users.ask_anything(peer)
+            await self._users.welcome_back(peer)
 
 
 def _names(peers: Iterable[Peer]) -> str:

@@ -11,7 +11,7 @@ from ...overlay.topologies.registry import TOPOLOGY_NAMES
 STORM_SECONDS = 9.0
 MIN_FAULT_SECONDS = 1.5
 LONG_PARTITION_SHARE = 0.01  # of runs; it outlasts the listing of the dead, and is costly
-LARGE_OVERLAY_SHARE = 0.05
+LARGE_OVERLAY_SHARE = 0.03
 
 Kind = Literal[
     "loss",

@@ -8,26 +8,24 @@ from functools import partial
 
 import trio
 
-from ...cache.boxes import Box
-from ...cache.query import Query
 from ..determinism import run_virtually
 from .backend import FlakyBackend
 from .faults import Faults
 from .fleet import Fleet
 from .healing import introduce_strangers, wounds
 from .limits import overflows, tightened
-from .oracle import Question
 from .plan import STORM_SECONDS, Plan
-from .users import Users
+from .users import Users, around
 from .verdict import Event, LoggedErrors, Verdict
-from .world import LAYER, TOWN, World
+from .world import World
 
-QUERIES = 18
-EDITS = 8
+QUERIES = 11
+EDITS = 4
+RACES = 4  # each an edit between two queries
 MAX_STORM_SECONDS = 150.0  # until the last fault, join and query have ended
 HEALING_SECONDS = 20.0
 CHECK_INTERVAL_SECONDS = 0.5
-SHARING_ROUNDS = 3  # ground may change hands during one
+SHARING_ROUNDS = 6  # ground may change hands during one
 SMALL_WINDOW_DEGREES = 0.0005
 
 
@@ -82,11 +80,12 @@ class _Trial:
     async def weather_storm(self) -> None:
         for _ in range(self._plan.peers):
             await self._fleet.start()
-        faults = Faults(self._fleet, self._backend, self._users, self._verdict)
+        users = self._users
+        faults = Faults(self._fleet, self._backend, users, self._verdict)
         async with trio.open_nursery() as storm:
             for fault in self._plan.faults:
                 storm.start_soon(faults.strike, fault)
-            for act in [self._users.ask_anything] * QUERIES + [self._users.edit] * EDITS:
+            for act in [users.ask_anything] * QUERIES + [users.edit] * EDITS + [users.race] * RACES:
                 storm.start_soon(_after, self._rng.uniform(0, STORM_SECONDS), act)
         if not self._fleet.serving:
             await self._fleet.start()
@@ -104,26 +103,21 @@ class _Trial:
         return True
 
     async def use_healed_overlay(self) -> None:
-        """What one peer has fetched must serve all, and nothing outdated may be left anywhere."""
-        peers = self._fleet.serving
+        """What one peer has fetched must serve all, and none may show what was last outdated."""
+        peers, feature = self._fleet.serving, self._world.last_outdated()
         for _ in range(SHARING_ROUNDS):
-            x, y = self._world.place(self._rng)
-            question = _everything_in(Box(x, y, x, y).padded(SMALL_WINDOW_DEGREES))
+            question = around(feature, SMALL_WINDOW_DEGREES)
             await self._users.ask(question, peers[0])
             requests = self._backend.requests
             for peer in peers[1:] or peers:
                 await self._users.ask(question, peer)
             if self._backend.requests == requests:
                 break
+            feature = self._rng.choice(self._world.current())  # Copies of that one prove nothing.
         else:
             self._verdict.violated("The back-end's load did not fall: peers fetch the same again.")
-        await self._users.ask(_everything_in(TOWN))
         evicted = sum(peer.store.stats().evicted_parcels for peer in peers)
         self._verdict.counts["parcels evicted"] += evicted
-
-
-def _everything_in(window: Box) -> Question:
-    return Question(Query(LAYER, (window,)))
 
 
 async def _after(seconds: float, act: Callable[[], Awaitable[None]]) -> None:

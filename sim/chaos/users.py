@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import shapely
 import trio
 
 from ...cache.boxes import Box
@@ -58,6 +59,11 @@ def draw_question(world: World, rng: random.Random) -> Question:
     return Question(replace(query, filter=text), accepts)
 
 
+def around(feature: Version, degrees: float) -> Question:
+    x, y = shapely.get_coordinates(feature.shape)[0].tolist()
+    return Question(Query(LAYER, (Box(x, y, x, y).padded(degrees),)))
+
+
 class Users:
     def __init__(self, world: World, fleet: Fleet, backend: FlakyBackend, verdict: Verdict) -> None:
         self.disturbed_until = -math.inf
@@ -70,8 +76,8 @@ class Users:
         self._missed: dict[Peer, tuple[float, set[Box]]] = {}
         """When a peer came back, and what its neighbours could then have told it."""
 
-    async def ask_anything(self, peer: Peer | None = None) -> None:
-        await self.ask(draw_question(self._world, self._rng), peer)
+    async def ask_anything(self) -> None:
+        await self.ask(draw_question(self._world, self._rng))
 
     async def ask(self, question: Question, peer: Peer | None = None) -> None:
         """Read the first page at this peer, and each further one at any."""
@@ -98,8 +104,19 @@ class Users:
                 f"Asked at {readings[0].began:.3f}: {question.query}"
             )
 
-    async def edit(self) -> None:
-        old, new = self._world.edit(trio.current_time())
+    async def race(self) -> None:
+        """Edit a feature while it is being read, and read it again as the news spreads."""
+        rng, feature = self._rng, self._world.pick()
+        question = around(feature, rng.uniform(0.0005, 0.003))
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self.ask, question)
+            await trio.sleep(10 ** rng.uniform(-2.5, 0))
+            nursery.start_soon(self.edit, feature)
+            await trio.sleep(10 ** rng.uniform(-2.5, 0.5))
+            await self.ask(question)
+
+    async def edit(self, feature: Version | None = None) -> None:
+        old, new = self._world.edit((feature or self._world.pick()).id, trio.current_time())
         if self._rng.random() < UNANNOUNCED_SHARE or not self._fleet.awake:
             return
         margin = self._rng.uniform(1e-7, 1e-6)
@@ -114,13 +131,14 @@ class Users:
         if peer.laptop.last_run not in knowing or len(knowing) < reach.confirmed:
             self._verdict.violated(f"{len(knowing)} peers know of an invalidation with {reach}.")
 
-    def note_return(self, peer: Peer) -> None:
+    async def welcome_back(self, peer: Peer) -> None:
         """It was stopped or shut down, and has to ask its neighbours before it answers."""
         awake = {other.id: other for other in self._fleet.awake}
         consulted = peer.node.chart.neighbours(peer.id)[:MAX_PEERS_CONSULTED]
         known = [awake[each].invalidated() for each in consulted if each in awake]
         if known and len(known) == len(consulted):
             self._missed[peer] = trio.current_time(), known[0].intersection(*known)
+        await self.ask(around(self._world.last_outdated(), 0.0005), peer)
 
     async def _read(self, peer: Peer, query: Query) -> Reading | None:
         began, stopped, invalidated = trio.current_time(), peer.stopped_seconds, peer.invalidated()

@@ -73,13 +73,20 @@ class World:
     def current(self) -> list[Version]:
         return [history[-1] for history in self.histories.values() if history[-1].exists]
 
-    def edit(self, now: float) -> tuple[Version, Version]:
+    def pick(self) -> Version:
+        """Any feature, but often one that has been edited before."""
+        everything = [history[-1] for history in self.histories.values()]
+        edited = [each for each in everything if each.revision]
+        return self._rng.choice(edited if edited and self._rng.random() < 0.4 else everything)
+
+    def last_outdated(self) -> Version:
+        """The likeliest to be served wrongly."""
+        outdated = [history[-2] for history in self.histories.values() if len(history) > 1]
+        return max(outdated, key=lambda each: each.until) if outdated else self.pick()
+
+    def edit(self, name: str, now: float) -> tuple[Version, Version]:
         """Change, move, remove or restore a feature. Returns it before and after."""
-        rng = self._rng
-        edited = [history for history in self.histories.values() if len(history) > 1]
-        history = rng.choice(
-            edited if edited and rng.random() < 0.3 else [*self.histories.values()]
-        )
+        rng, history = self._rng, self.histories[name]
         old, how = history[-1], rng.random()
         shape = self._shape() if how < 0.3 else old.shape
         exists = how < 0.8 or not old.exists
