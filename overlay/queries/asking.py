@@ -112,7 +112,10 @@ class Asker:
         return None
 
     def _whole(self, bundle: Bundle, named: Mapping[int, Content]) -> Bundle:
-        return replace(bundle, features=self._large.restored(bundle.features, named))
+        now = self._clock()  # A parcel from the future would outlast every invalidation.
+        parcels = tuple(p._replace(fetched_at=min(p.fetched_at, now)) for p in bundle.parcels)
+        features = self._large.restored(bundle.features, named)
+        return replace(bundle, features=features, parcels=parcels)
 
     @contextmanager
     def _inbox(self) -> Generator[tuple[int, trio.MemoryReceiveChannel[_Event]]]:
