@@ -30,7 +30,14 @@ class _Outline(msgspec.Struct, gc=False):
 _OUTLINE = msgspec.json.Decoder(_Outline)
 _MEMBERS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _STRING_OR_NON_NUMBER = re.compile(rb'("(?:[^"\\]|\\.)*+"?)|NaN|-?Infinity')
-_UNREADABLE = (ValueError, TypeError, LookupError, RecursionError, shapely.errors.GEOSException)
+_UNREADABLE = (
+    ValueError,
+    OverflowError,
+    TypeError,
+    LookupError,
+    RecursionError,
+    shapely.errors.GEOSException,
+)
 
 
 def features_from(encoded: Sequence[bytes]) -> Features:
@@ -211,4 +218,6 @@ def _vertices(positions: Sequence[Any], at_least: int) -> list[list[float]]:
     if any(None in position[:2] or len(position) < 2 for position in positions):
         raise ValueError("a position lacks a coordinate")
     vertices = [[float(position[axis]) for axis in axes] for position in positions]
+    if not np.isfinite(vertices).all():
+        raise ValueError("a coordinate is not a number")
     return vertices + vertices[-1:] * (at_least - len(vertices))

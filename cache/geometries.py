@@ -31,7 +31,7 @@ def read_geometries(texts: Sequence[bytes]) -> Objects:
     """`None` for each that GEOS refuses."""
     geometries = np.full(len(texts), None, dtype=object)
     sizes = np.array([len(text) for text in texts], dtype=np.int64)
-    for index in np.flatnonzero(sizes > MAX_BYTES_AT_ONCE):
+    for index in np.flatnonzero(sizes > MAX_BYTES_AT_ONCE).tolist():
         geometries[index] = _large(texts[index])
     others = np.flatnonzero(shapely.is_missing(geometries))
     steps = np.flatnonzero(np.diff(np.cumsum(sizes[others]) // MAX_BYTES_AT_ONCE)) + 1

@@ -31,6 +31,8 @@ def positions_in(features: Features, region: Region | None) -> Positions:
         rim = np.flatnonzero(pending & envelopes_meet(features.envelopes, [box]))
         if len(rim):
             shared = _shared_points(features.take(rim).geometries(), box)
+            # A stray hole may lie outside the envelope, where no parcel holds the feature.
+            shared = shared.clip(features.envelopes[rim, :2], features.envelopes[rim, 2:])
             touching = ~np.isnan(shared[:, 0])
             points[rim[touching]] = shared[touching]
             pending[rim[touching]] = False

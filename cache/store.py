@@ -237,7 +237,8 @@ class Store:
             cut -= 1
         yield from passed[:cut]
         boxes = cells.boxes_of([held.parcel.cell for _, held in used])
-        order = np.argsort(-self._expendability(boxes, self.attention), kind="stable")
+        scores = self._expendability(boxes, self.attention)
+        order: list[int] = np.argsort(-scores, kind="stable").tolist()
         for start in range(0, len(used), MAX_JUDGED_PARCELS):
             some = (used[at] for at in order[start : start + MAX_JUDGED_PARCELS])
             yield from sorted(some, key=lambda pair: not self.is_spare(pair[0], pair[1].parcel))

@@ -11,10 +11,12 @@ from parcelmesh.cache import cells, geometries, shelf, store
 from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.caching import Cache
 from parcelmesh.cache.crowds import Crowded
+from parcelmesh.cache.distances import bounds_to, distances_to
 from parcelmesh.cache.features import Features
 from parcelmesh.cache.layers import Layer
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
+from parcelmesh.cache.ranking import positions_in
 from parcelmesh.cache.source import Bundle, Origin, Parcel, Want
 from parcelmesh.cache.store import Store
 
@@ -47,6 +49,14 @@ def test_the_boxes_of_many_cells_are_those_of_each():
     some = [4**level + n for level in range(25) for n in (0, rng.randrange(4**level), 4**level - 1)]
     some += [cells.UNPLACED, cells.LEAD]
     assert cells.boxes_of(some).tolist() == [list(cells.box_of(cell)) for cell in some]
+
+
+def test_a_stray_hole_counts_only_within_the_envelope():
+    stray = shapely.Polygon([(0, 0), (4, 0), (0, 4)], [[(1, 1), (2, 1), (8, 1), (1, 1000)]])
+    features = Features.of([1], [b"{}"], np.array([stray]))
+    [position] = positions_in(features, (Box(3, 0.5, 9, 2),))
+    assert position == cells.positions_of(np.array([[4.0, 1.0]]))[0]
+    assert distances_to((20, 1), features) >= bounds_to((20, 1), features)[0]
 
 
 def filled():

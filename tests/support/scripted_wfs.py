@@ -57,10 +57,10 @@ class ScriptedWfs:
     _serials: object = field(default_factory=itertools.count)
 
     def service(self, url=HOME):
-        client = httpx2.AsyncClient(transport=httpx2.MockTransport(self._respond))
+        client = httpx2.AsyncClient(transport=httpx2.MockTransport(self.handle))
         return remote_service(client, httpx2.URL(url))
 
-    def _respond(self, request):
+    def handle(self, request):
         assert request.url.host == "maps.test"
         asked = {name.upper(): value for name, value in request.url.params.multi_items()}
         assert len(asked) == len(request.url.params.multi_items())

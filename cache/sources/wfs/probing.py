@@ -72,8 +72,11 @@ async def probe_boxes(queries: Queries, spot: Box, *, in_filter: bool) -> bool:
             if north_first != promised or error.code >= 500:
                 raise
         else:
-            if await trio.to_thread.run_sync(_any_at, found.rows, bounds):
-                return north_first
+            try:
+                if await trio.to_thread.run_sync(_any_at, found.rows, bounds):
+                    return north_first
+            except ValueError as error:
+                raise _unplaced(queries, "are malformed") from error
     raise RefusedError(
         f"The WFS does not find a feature of {queries.type.layer.name!r} by its own position, in "
         "either axis order; ask its publisher to check the layer's coordinate system.",
