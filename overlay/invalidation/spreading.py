@@ -1,6 +1,7 @@
 """Invalidations go to every living peer at once, and to the others when they are heard from."""
 
 import hashlib
+import math
 import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -22,6 +23,7 @@ CATCH_UP_SECONDS = 0.5
 CATCH_UP_ROUNDS = 4  # the first question may go into a link that broke during the sleep
 ASLEEP_SECONDS = CONFIRM_SECONDS  # between two ticks; a peer too late to confirm must notice
 MAX_PEERS_CONSULTED = 3
+JUMP_SECONDS = 0.5  # that the clock of ages gains on trio's, which stands still in a sleep
 
 
 class Invalidations(Message, tag="invalidations"):
@@ -64,6 +66,8 @@ class Invalidator:
         self._seen: dict[PeerId, Progress] = {}
         self._heard = trio.lowlevel.ParkingLot()
         self._awake_at: float | None = None
+        self._lead = clock() - trio.current_time()
+        self._jumped_at = -math.inf
         self._catching_up = trio.Lock()
         node.on(Invalidations, self._on_invalidations)
         node.on(Seen, self._on_seen)
@@ -90,7 +94,7 @@ class Invalidator:
         members = [member for member in self._node.members() if member.id != me]
         living = [member.id for member in members if member.state != "dead"]
         for peer in living:
-            self._node.send(peer, Invalidations({me: last}, self._in_transit(entries)))
+            self._node.send(peer, Invalidations({me: last}, self._with_ages(entries)))
         issued = {me: self.log.progress.get(me, 0)}
 
         def have_saved(peers: Iterable[PeerId]) -> int:
@@ -133,7 +137,14 @@ class Invalidator:
     def _is_awake(self) -> bool:
         return self._awake_at is not None and self._clock() - self._awake_at < ASLEEP_SECONDS
 
+    def _notice_jump(self) -> None:
+        lead = self._clock() - trio.current_time()
+        if lead - self._lead > JUMP_SECONDS:
+            self._jumped_at = self._clock()
+        self._lead = lead
+
     def _notice_sleep(self) -> None:
+        self._notice_jump()
         if self._is_awake():
             self._awake_at = self._clock()
 
@@ -157,7 +168,7 @@ class Invalidator:
 
     def _on_seen(self, sender: PeerId, seen: Seen) -> None:
         if news := self.log.after(seen.progress):
-            self._node.send(sender, Invalidations(seen.progress, self._in_transit(news)))
+            self._node.send(sender, Invalidations(seen.progress, self._with_ages(news)))
         if seen.wants_reply:
             self._node.send(sender, Seen(self.log.progress))
         self._seen[sender] = seen.progress
@@ -174,6 +185,11 @@ class Invalidator:
     def _on_saved(self, sender: PeerId, saved: Saved) -> None:
         self._saved[sender] = saved.progress
         self._heard.unpark_all()
+
+    def _with_ages(self, entries: Iterable[Invalidation]) -> list[Invalidation]:
+        """A jump may overstate the time that passed, and a time that is early voids too little."""
+        self._notice_jump()
+        return self._in_transit(e._replace(before=max(e.before, self._jumped_at)) for e in entries)
 
     def _in_transit(self, entries: Iterable[Invalidation]) -> list[Invalidation]:
         """Times to ages, and ages to times. The journey makes a time later, which is safe."""

@@ -69,17 +69,20 @@ def pack(bundle: Bundle, asked_at: float, large: Sequence[tuple[int, bytes]] = (
 
 
 def unpack(packed: PackedBundle, sender: PeerId, asked_at: float) -> Bundle:
-    """The question left here before it arrived there, so no age comes out too young."""
+    """The question left here before it arrived there, so no age comes out too young.
+
+    What was fetched later still counts as of the question, since a clock may jump meanwhile.
+    """
     rows = np.frombuffer(packed.rows, dtype=ROW)
     features = Features(rows, objects(packed.encoded), objects(packed.shapes))
     return Bundle(
-        features.stamped(asked_at - features.fetched_at),
+        features.stamped(asked_at - features.fetched_at.clip(min=0)),
         unpack_parcels(packed.parcels, asked_at),
         Origin.BACKEND if packed.from_backend else Origin.PEERS,
         packed.peer or sender,
         packed.requests,
         packed.missing,
-        asked_at - packed.oldest,
+        math.inf if packed.oldest == -math.inf else asked_at - max(packed.oldest, 0),
     )
 
 
@@ -89,7 +92,7 @@ def pack_parcels(parcels: Sequence[Parcel], now: float) -> list[PackedParcel]:
 
 def unpack_parcels(packed: Sequence[PackedParcel], now: float) -> tuple[Parcel, ...]:
     return tuple(
-        Parcel(cell, now - age, description, version)
+        Parcel(cell, now - max(age, 0), description, version)
         for cell, age, description, version in packed
         if math.isfinite(age)
     )

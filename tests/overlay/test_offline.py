@@ -7,14 +7,17 @@ import pytest
 import shapely
 import trio
 
+from parcelmesh.cache import cells
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.errors import BackendError, BackendTimeoutError, UnavailableError
+from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.schema import Schema
-from parcelmesh.cache.source import Freshness
+from parcelmesh.cache.source import Bundle, Freshness, Origin, Parcel
 from parcelmesh.overlay.invalidation import log
 from parcelmesh.overlay.invalidation.log import Invalidation, Log
+from parcelmesh.overlay.queries.packing import pack, unpack
 from parcelmesh.sim.determinism import Freezer
 from support.peers import team_of
 from support.world import LAYER, TOWN, MemoryService, feature, ids_in, scatter, window
@@ -364,3 +367,24 @@ async def test_a_peer_that_falls_asleep_while_catching_up_asks_again(autojump_cl
         team.mesh.network.heal()
         freezer.thaw()
         assert await state_at(sleeper) == "closed"
+
+
+async def test_a_clock_that_jumps_does_not_backdate_an_invalidation(autojump_clock):
+    service = MemoryService(marker("old"))
+    async with team_of(2, service) as team:
+        (issuer, absent), (issuer_id, _) = team.peers, team.caches
+        await state_at(absent)
+        team.mesh.network.partition([issuer_id])
+        service.load(marker("new"))
+        await issuer.invalidator.invalidate(LAYER, (WEST,))
+        team.skews[issuer_id] += 600
+        team.mesh.network.heal()
+        await trio.sleep(3)
+        assert await state_at(absent) == "new"
+
+
+def test_a_clock_that_jumps_during_an_answer_does_not_postdate_it():
+    features = features_from([json.dumps(each).encode() for each in marker("old")])
+    fetched = Bundle(features.stamped(600), (Parcel(cells.ROOT, 600),), Origin.BACKEND, oldest=600)
+    bundle = unpack(pack(fetched, asked_at=0), "owner", asked_at=50)
+    assert (bundle.oldest, bundle.parcels[0].fetched_at, *bundle.features.fetched_at) == (50,) * 3
