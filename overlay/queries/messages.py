@@ -65,6 +65,8 @@ class Ask(Message, tag="ask"):
     cached_only: bool = False
     versions: Versions | None = None
     hops: Count = 0
+    spread_by: tuple[PeerId, ...] = ()
+    """So that it ends even where an ignore list has overflowed."""
     large: tuple[tuple[Annotated[int, msgspec.Meta(ge=0)], bytes], ...] = ()
     """The keys and digests of large features that the asker has."""
 

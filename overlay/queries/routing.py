@@ -68,10 +68,11 @@ class Router:
         touched = chart.owners(
             Box(min(longitudes), min(latitudes), max(longitudes), max(latitudes))
         )
-        onward = replace(ask, role=Role.SPREAD, hops=ask.hops + 1)
+        spread_by = (*ask.spread_by, self._me)
+        onward = replace(ask, role=Role.SPREAD, hops=ask.hops + 1, spread_by=spread_by)
         # One that routed the query here has not spread it, and may own a part.
-        informed = sender if ask.role == Role.SPREAD else None
-        neighbours = (peer for peer in chart.neighbours(self._me) if peer != informed)
+        informed = {sender, *spread_by} if ask.role == Role.SPREAD else set[PeerId]()
+        neighbours = (peer for peer in chart.neighbours(self._me) if peer not in informed)
         return Step(mine, [(peer, onward) for peer in neighbours if peer in touched])
 
     def _route(self, chart: Chart, sender: PeerId, ask: Ask) -> Step:

@@ -20,7 +20,7 @@ from ...overlay.placement import Grant
 from ...overlay.queries.messages import Holding
 from ...overlay.queries.shared import SharedCache
 from ...overlay.topologies.registry import topology_named
-from ...overlay.transport.interface import Transport
+from ...overlay.transport.interface import Received, Transport, Unreachable
 from ...overlay.wire import Message
 from ..determinism import Freezer
 from ..network import VirtualNetwork
@@ -32,6 +32,7 @@ from .world import LAYER, World
 GRAIN_SECONDS = 0.005
 DEMAND_POINTS = 32
 RETRY_SECONDS = 0.5
+MAX_MESSAGES = 200_000  # in a run, which usually takes a few thousand
 
 T = TypeVar("T")
 
@@ -139,7 +140,7 @@ class Fleet:
                 return None
             if joined:
                 self.serving.append(peer)
-                self.network.hand_over(peer.id, peer.node.take)
+                self.network.hand_over(peer.id, partial(self._deliver, peer))
                 return peer
             self.crash(peer)
             await trio.sleep(RETRY_SECONDS)
@@ -208,6 +209,12 @@ class Fleet:
         )
         cache.invalidator.wall_clock_ns = laptop.wall_clock_ns
         return Peer(laptop, self.network, transport, node, store, cache, nursery)
+
+    def _deliver(self, peer: Peer, event: Received | Unreachable) -> None:
+        """Messages that breed would keep the virtual clock from ever reaching a deadline."""
+        if self.network.messages_sent > MAX_MESSAGES:
+            raise RuntimeError(f"The peers have sent over {MAX_MESSAGES:,} messages.")
+        peer.node.take(event)
 
     def _trip(self, peer: Peer, sender: PeerId, message: Message) -> None:
         for tripwire in self.tripwires.copy():
