@@ -3,19 +3,26 @@
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 
+import trio
+
 from ..bootstrap.ages import ages_in
 from ..bootstrap.wiring import Peer
 from ..cache.schema import Declared
 from ..overlay.charter import Charter
+from .heap import Heap
 from .running import Lifetime, run
 from .terminal import duration_text, show_facts, size_text
 
 
 def serve(opening: AbstractAsyncContextManager[Peer], *, until_eof: bool) -> None:
+    heap = Heap()
+
     async def command(lifetime: Lifetime) -> None:
-        async with opening as peer:
+        async with opening as peer, trio.open_nursery() as nursery:
             _introduce(peer)
+            nursery.start_soon(heap.keep_trimmed)
             await lifetime.serve()
+            nursery.cancel_scope.cancel()
 
     run(command, until_eof=until_eof)
 
