@@ -171,7 +171,7 @@ def stop(crew):
 
 @contextmanager
 def partition(crew):
-    sides = [crew.peers[::2], crew.peers[1::2]]
+    sides = [crew.peers[:2], crew.peers[2:]]
     with _parting(*sides):
         yield Effect(sides)
 
