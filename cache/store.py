@@ -24,7 +24,6 @@ from .table import FEATURE_OVERHEAD_BYTES
 EVICT_DOWN_TO = 0.95  # of the budget, so that ranking the parcels is rare
 PASSING_SHARE = 0.25  # of the budget: the most that a large download takes from parcels in use
 SMALL_SHARE = 1 / 16  # of the budget: what a copy may take from any other parcels
-FEWEST_VIEWS = 3  # With room for fewer, a copy is gone before its user pans back.
 MAX_JUDGED_PARCELS = 10_000  # at a time, for whether another peer keeps them
 KILOMETRES_PER_DEGREE = 111.2
 
@@ -122,20 +121,12 @@ class Store:
         for bundle in bundles:
             self.keep(want.layer, bundle, passing=want.passing)
 
-    def has_room(self, bundles: Sequence[Bundle], beside: Judge) -> bool:
-        """Whether the bundles are small for this cache, or a few times fit beside such parcels."""
+    def has_room(self, bundles: Sequence[Bundle]) -> bool:
+        """Whether keeping the bundles would push out little or nothing."""
         size = sum(
             self._charge(len(each.features), int(each.features.sizes.sum())) for each in bundles
         )
-        if size <= SMALL_SHARE * self.budget_bytes:
-            return True
-        taken = sum(
-            self._charge(len(held.slots), held.content_bytes)
-            for layer, shelf in self._shelves.items()
-            for held in shelf.index
-            if beside(layer, held.parcel)
-        )
-        return taken + FEWEST_VIEWS * size <= self.budget_bytes
+        return size <= max(SMALL_SHARE * self.budget_bytes, self.budget_bytes - self.size_bytes)
 
     def invalidate(self, layer: str, box: Box, before: float) -> None:
         """Drop what was fetched up to that time and may have changed, and never take it back."""

@@ -18,7 +18,7 @@ from ...cache.freshness import Ageing
 from ...cache.layers import Layer
 from ...cache.parcel_index import as_one
 from ...cache.schema import Schema
-from ...cache.source import USUAL_TERMS, Bundle, Freshness, Parcel, Source, Want
+from ...cache.source import USUAL_TERMS, Bundle, Freshness, Source, Want
 from ...cache.store import Store
 from ...cache.tasks import gather_lists
 from ..identity import PeerId
@@ -219,9 +219,6 @@ class SharedCache:
                 missing += direct.missing
                 avoid |= direct.unhelpful
         # A cache that holds only a few views would lose its own ground to each copy.
-        if self._local_copies and (want.passing or self._store.has_room(bundles, self._is_mine)):
+        if self._local_copies and (want.passing or self._store.has_room(bundles)):
             self._store.keep_all(want, bundles)
         return bundles + await self._owner.read(want, missing, avoid)
-
-    def _is_mine(self, layer: str, parcel: Parcel) -> bool:
-        return owner_of(self._node.chart, parcel.cell) == self._node.id
