@@ -147,6 +147,16 @@ async def test_a_long_pause_fails_at_once_on_every_peer(autojump_clock):
     assert len(crowd.starts) == 1
 
 
+async def test_a_silent_coordinator_is_replaced_within_two_seconds(autojump_clock):
+    async with crowd_of(3, Pace()) as (crowd, mesh):
+        coordinator, *others = by_id(mesh)
+        await crowd.ask(others[0])  # so that it has only just been heard
+        with mesh.network.blocking([(coordinator.id, each.id) for each in others]):
+            asked = trio.current_time()
+            await crowd.ask(others[0])
+    assert crowd.starts[-1] - asked < 2
+
+
 def test_under_a_silent_coordinator_a_peer_takes_only_its_share():
     claimant = permits.Claimant("c", Pace(3, 6), permits.Hold())
     claimant.see(["a", "b", "c"])
