@@ -11,7 +11,6 @@ import argparse
 import gc
 import itertools
 import signal
-import statistics
 import sys
 import tempfile
 import time
@@ -31,7 +30,7 @@ ABSENCE_SECONDS = 8
 INVALIDATIONS_PER_VISIT = 3
 SPANS = 5  # of the run; the first ones are for warming up
 ALLOWED_GROWTH = {"RSS, MiB": 2, "tasks": 2, "descriptors": 2}
-"""From the median of the middle span to that of the last."""
+"""From the least sample of the middle span to that of the last: a leak raises the floor."""
 
 
 def sample(peer):
@@ -61,14 +60,14 @@ def churn(crew, seconds):
 
 
 def judge(samples):
-    """Prints the median of each span, and says whether everything levelled off."""
+    """Prints the least sample of each span, and says whether everything levelled off."""
     edges = [len(samples) * n // SPANS for n in range(SPANS + 1)]
     spans = [samples[start:end] for start, end in itertools.pairwise(edges)]
     verdicts = []
     for (name, allowed), peer in itertools.product(ALLOWED_GROWTH.items(), range(PEERS)):
-        medians = [statistics.median(each[peer][name] for each in span) for span in spans]
-        verdicts.append(medians[-1] - medians[SPANS // 2] <= allowed)
-        figures = "".join(f"{median:8.1f}" for median in medians)
+        floors = [min(each[peer][name] for each in span) for span in spans]
+        verdicts.append(floors[-1] - floors[SPANS // 2] <= allowed)
+        figures = "".join(f"{floor:8.1f}" for floor in floors)
         print(f"{name:12} peer {peer}{figures}  {'level' if verdicts[-1] else 'GROWS'}")
     return all(verdicts)
 
