@@ -41,6 +41,17 @@ class Crowd:
             idlest = min(self.connections, key=lambda each: each.waiting_since)
             idlest.end(overloaded("connections open"), at_once=True)
 
+    def admit(self, newcomer: "Connection") -> None:
+        """A request whose body has stalled makes way."""
+        if len(self.working) >= limits.MAX_REQUESTS:
+            excess = "requests in flight"
+            idlest = min(self.working, key=lambda each: each.waiting_since)
+            if trio.current_time() - idlest.waiting_since < limits.PATIENCE_SECONDS:
+                raise overloaded(excess)
+            idlest.end(overloaded(excess), at_once=True)
+            self.working.remove(idlest)
+        self.working.add(newcomer)
+
     def claim_memory(self, claimant: "Connection", total_bytes: int) -> None:
         """Silent clients make way. A reply past the limit by itself is sent if it is alone."""
         if total_bytes <= limits.SMALL_BYTES:
@@ -120,9 +131,8 @@ class Connection:
             await self._receive_more(since, limits.MAX_HEAD_SECONDS)
             self._owes_reply = True
         scope = self._asgi_scope()
-        if len(self._crowd.working) >= limits.MAX_REQUESTS and scope["path"] != "/status":
-            raise overloaded("requests in flight")
-        self._crowd.working.add(self)
+        if scope["path"] != "/status":
+            self._crowd.admit(self)
         await self._app(scope, self._asgi_receive, self._asgi_send)
         if self._reply is None or not self._reply.is_whole:
             raise RuntimeError("The application did not finish its reply.")

@@ -7,6 +7,7 @@ its own, which is never fed past a blank line: that is where both end.
 
 import re
 from contextlib import suppress
+from itertools import islice
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
@@ -17,6 +18,7 @@ from .limits import RefusalError, malformed
 _BLANK_LINE = b"\r\n\r\n"
 _CHUNKED_HEAD = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?#@]+)/?(.*)", re.IGNORECASE)
+_BARE_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
 _SINGLE_HEADERS = frozenset((b"host", b"content-length", b"transfer-encoding"))
 
 
@@ -188,10 +190,7 @@ def _keeps_alive(head: Head) -> bool:
 def _settle_target(head: Head) -> None:
     if not head.target.isascii():
         raise malformed("its address is not percent-encoded")
-    if head.target.count(b"&") >= limits.MAX_PARAMETERS:
-        raise RefusalError(
-            414, f"The address has more than {limits.MAX_PARAMETERS:,} parameters; give fewer."
-        )
+    _check_target_parts(head.target)
     if head.target.startswith(b"/") or head.target == b"*":
         return
     if (absolute := _ABSOLUTE_TARGET.fullmatch(head.target)) is None:
@@ -199,6 +198,19 @@ def _settle_target(head: Head) -> None:
     # As sent to a proxy. RFC 9112 has its host take the place of the header.
     others = [header for header in head.headers if header[0] != b"host"]
     head.headers, head.target = [(b"host", absolute[1]), *others], b"/" + absolute[2]
+
+
+def _check_target_parts(target: bytes) -> None:
+    """Decoding it holds the event loop."""
+    if len(target.partition(b"?")[0]) > limits.MAX_PATH_BYTES:
+        excess = f"{limits.MAX_PATH_BYTES:,} bytes of path; shorten it"
+    elif target.count(b"&") >= limits.MAX_PARAMETERS:
+        excess = f"{limits.MAX_PARAMETERS:,} parameters; give fewer"
+    elif any(islice(_BARE_PERCENT.finditer(target), limits.MAX_BARE_PERCENTS, None)):
+        excess = f"{limits.MAX_BARE_PERCENTS:,} bare percent signs; write each as %25"
+    else:
+        return
+    raise RefusalError(414, f"The address has more than {excess}.")
 
 
 def _check_body_size(count: int) -> None:

@@ -34,6 +34,8 @@ REFUSED = {
     "bad chunk": (request("/", "POST", CHUNKED, body=b"1\r\nab\r\n"), 400),
     "long body": (request("/", "POST", f"Content-Length: {1 << 40}"), 413),
     "long target": (b"GET /" + b"a" * limits.MAX_TARGET_BYTES, 414),
+    "long path": (request("/" + "a" * limits.MAX_PATH_BYTES), 414),
+    "bare percents": (request("/?a=%" + "%" * limits.MAX_BARE_PERCENTS), 414),
     "many parameters": (request("/?" + "a&" * limits.MAX_PARAMETERS), 414),
     "compressed": (request("/", "POST", "Content-Length: 1", "Content-Encoding: gzip"), 415),
     "long header": (b"GET / HTTP/1.1\r\nA: " + b"a" * limits.MAX_HEADER_BYTES, 431),

@@ -161,6 +161,19 @@ async def test_work_past_the_limit_is_refused_but_status_answers(monkeypatch):
         assert (await get(port)).status == 200
 
 
+async def test_stalled_body_gives_up_its_turn(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_REQUESTS", 1)
+    monkeypatch.setattr(limits, "PATIENCE_SECONDS", 1000)
+    chores = Chores()
+    async with serving(chores) as port, connected(port) as stalled:
+        await stalled.send(request("/", "POST", "Content-Length: 9"))
+        await chores.until_running(1)
+        assert (await get(port)).status == 503
+        monkeypatch.setattr(limits, "PATIENCE_SECONDS", 0)
+        assert (await get(port)).status == 200
+        assert (await stalled.reply()).status == 503
+
+
 async def test_unread_replies_share_a_limit_and_the_silent_lose_theirs(monkeypatch):
     monkeypatch.setattr(limits, "MAX_HELD_BYTES", FLOOD_BYTES // 2)
     monkeypatch.setattr(limits, "PATIENCE_SECONDS", 1000)
@@ -169,7 +182,7 @@ async def test_unread_replies_share_a_limit_and_the_silent_lose_theirs(monkeypat
         await stalled.send(request("/flood"))
         await chores.until_running(1)
         assert (await get(port, "/flood")).status == 503
-        assert (await get(port, "/" + "a" * 300_000)).status == 503
+        assert (await get(port, "/?" + "a" * 300_000)).status == 503
         assert (await get(port)).status == 200
         monkeypatch.setattr(limits, "PATIENCE_SECONDS", 0)
         assert len((await get(port, "/flood")).body) == FLOOD_BYTES
