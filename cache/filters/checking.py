@@ -7,7 +7,7 @@ from ..errors import RequestError
 from ..schema import TIME_KINDS, Schema
 from .evaluation import constant_of
 from .expressions import Call, Expression, Instant, Interval, Literal, OwnGeometry, Property, Shape
-from .limits import MAX_OPERATIONS, MAX_VERTICES, check_depth
+from .limits import MAX_OPERATIONS, MAX_VERTICES, MAX_WILDCARDS, check_depth
 from .operators import (
     ARITHMETIC,
     ARRAY,
@@ -20,7 +20,7 @@ from .operators import (
     Family,
     family_of,
 )
-from .scalars import MAX_NUMBER
+from .scalars import MAX_NUMBER, PATTERN_PIECE
 from .shapes import box_shape, geojson_shape, vertex_count
 from .times import in_kind, instant_of
 
@@ -51,6 +51,7 @@ class _Checker:
         self._schema = schema
         self._operations = 0
         self._vertices = 0
+        self._wildcards = 0
 
     def expression(self, node: Any, depth: int) -> Expression:
         check_depth(depth)
@@ -109,7 +110,18 @@ class _Checker:
                 raise RequestError("IN has no list of values; give it one, such as IN (1, 2).")
             nodes = [nodes[0], *nodes[1]]
         call = Call(operator, tuple(_arguments(operator, self._each(nodes, depth))))
+        if operator == "like":
+            self._count_wildcards(call.arguments[1])
         return constant_of(call) if all(map(_is_constant, call.arguments)) else call
+
+    def _count_wildcards(self, pattern: Expression) -> None:
+        if isinstance(pattern, Literal) and isinstance(pattern.value, str):
+            pieces = PATTERN_PIECE.findall(pattern.value)
+            self._wildcards += pieces.count("%") + pieces.count("_")
+        if self._wildcards > MAX_WILDCARDS:
+            raise RequestError(
+                f"The filter's LIKE patterns have more than {MAX_WILDCARDS:,} wildcards; use fewer."
+            )
 
     def _count_vertices(self, count: int) -> None:
         self._vertices += count

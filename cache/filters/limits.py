@@ -6,6 +6,7 @@ MAX_CHARACTERS = 100_000
 MAX_DEPTH = 128  # levels; everything that walks a filter recurses
 MAX_OPERATIONS = 2_000  # a list after IN counts as one
 MAX_VERTICES = 5_000  # of all its geometries together
+MAX_WILDCARDS = 2 * MAX_OPERATIONS  # of all its LIKE patterns together; each is slow to compile
 
 
 def check_depth(depth: int) -> None:

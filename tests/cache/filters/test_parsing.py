@@ -7,7 +7,13 @@ import shapely
 
 from parcelmesh.cache.errors import RequestError
 from parcelmesh.cache.filters.expressions import Call, Instant, Literal, OwnGeometry, Property
-from parcelmesh.cache.filters.limits import MAX_CHARACTERS, MAX_DEPTH, MAX_OPERATIONS, MAX_VERTICES
+from parcelmesh.cache.filters.limits import (
+    MAX_CHARACTERS,
+    MAX_DEPTH,
+    MAX_OPERATIONS,
+    MAX_VERTICES,
+    MAX_WILDCARDS,
+)
 from parcelmesh.cache.filters.parsing import parse_filter
 from parcelmesh.cache.filters.writing import write_text
 from parcelmesh.cache.schema import Schema
@@ -152,6 +158,7 @@ def test_geometries_are_valid(given, meant):
         ("GEOMETRYCOLLECTION(" * 5000, "levels deep"),
         (" OR ".join(["levels = 1"] * MAX_OPERATIONS), "operations"),
         ("S_WITHIN(geom, LINESTRING(" + "1 2," * MAX_VERTICES + "3 4))", "vertices"),
+        (f"name LIKE '{'_' * MAX_WILDCARDS}' OR 'a' LIKE CASEI('%')", "wildcards"),
     ],
     ids=lambda text: ascii(text[:30]),
 )
