@@ -40,6 +40,10 @@ class Held:
     """Only a large download has wanted it."""
 
     @property
+    def content_bytes(self) -> int:
+        return self.feature_bytes - len(self.slots) * FEATURE_OVERHEAD_BYTES
+
+    @property
     def size_bytes(self) -> int:
         terms = self.parcel.description.terms
         cuts = sum(1 + len(values.cuts) for term in terms for _, values in term)

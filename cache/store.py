@@ -242,7 +242,7 @@ class Store:
             leaving: dict[str, list[Held]] = {}
             for layer, held in candidates:
                 leaving.setdefault(layer, []).append(held)
-                if (excess := excess - held.size_bytes - held.feature_bytes) <= 0:
+                if (excess := excess - self._charge(len(held.slots), held.content_bytes)) <= 0:
                     break
             if not leaving:
                 break
