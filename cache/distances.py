@@ -96,7 +96,8 @@ def _to_geometries(point: Point, geometries: Objects) -> Floats:
     owners = np.concatenate([owners[~areal], owners[areal][polygons]])
     vertices, chains = shapely.get_coordinates(lines, return_index=True)
     # The hole of an invalid polygon may stray from its envelope, and from the world.
-    envelopes = shapely.bounds(geometries)[owners[chains]]
+    # So may a shell with a vertex so far off that GEOS overflowed in cutting it.
+    envelopes = shapely.bounds(geometries).clip(WORLD[:2] * 2, WORLD[2:] * 2)[owners[chains]]
     vertices = vertices.clip(envelopes[:, :2], envelopes[:, 2:])
     pending = _near_stretches(best, point, _Chains(vertices, chains, owners[chains]))
     while len(pending.vertices):  # ends, because the pieces shrink

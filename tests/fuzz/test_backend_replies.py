@@ -167,6 +167,13 @@ def test_damaged_geometries_are_usable_or_refused():
     fuzz(check, 150)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # GEOS overflows
+def test_a_vertex_at_the_end_of_the_floats_has_a_distance():
+    rings = [[[1, -1e308], [1, 5], [5, 5], [5, 1], [1, 1]], [[2, 2], [3, 2], [3, 3], [2, 2]]]
+    feature = {"geometry": {"type": "Polygon", "coordinates": rings}}
+    check_usable(features_from([json.dumps(feature).encode()]))
+
+
 def test_any_retry_after_is_a_bounded_pause():
     def check(rng):
         headers = [(name.encode(), header_value(rng, name)) for name in ("Retry-After", "Date")]
