@@ -12,6 +12,7 @@ from ..transport.interface import Address
 
 MAX_NAME_CHARACTERS = 100
 MAX_ADDRESSES = 16
+MAX_VERSION = 2**62  # so that the next one still fits into a message
 MAX_RECORD_BYTES = 64 << 10
 
 # The identity key signs other things too; this keeps one from passing for another.
@@ -23,7 +24,7 @@ Measure = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
 
 class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     key: bytes
-    version: int
+    version: Annotated[int, msgspec.Meta(le=MAX_VERSION)]
     """Rises with every change and every refutation: SWIM's incarnation number."""
     name: Annotated[str, msgspec.Meta(max_length=MAX_NAME_CHARACTERS)]
     addresses: Annotated[tuple[Address, ...], msgspec.Meta(max_length=MAX_ADDRESSES)]

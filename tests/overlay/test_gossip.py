@@ -124,6 +124,14 @@ def test_forged_records_are_dropped():
     assert a.drain(0) == []
 
 
+def test_a_version_that_cannot_be_outrun_is_dropped():
+    a, b = acquainted(2)
+    before = a.roster.own.record
+    last = sign(replace(before, version=2**64 - 1), a.roster._identity)
+    a.receive(b.roster.id, Push([Rumour(last)]), 0)
+    assert a.roster.own.record == before
+
+
 @pytest.mark.parametrize(
     "placement",
     [
