@@ -121,7 +121,8 @@ class PinKeeper:
         self._guarded = set(blocks)
         unready = {p.block for p in posts if me in p.holders} - (self._whole & self._renewed)
         self._wanted = [block for block in blocks if block in unready]
-        self._bulletin.report(frozenset(block.stamp for block in self._guarded - unready))
+        # Sorted, or the order of a set of blocks would show in the message.
+        self._bulletin.report(frozenset(sorted(each.stamp for each in self._guarded - unready)))
         if self._wanted:
             self._work_due.set()
 
