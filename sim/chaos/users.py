@@ -154,6 +154,12 @@ class Users:
                     f"{peer.laptop.name} reaches a healthy back-end, but said: {error} "
                     f"Asked at {began:.3f}: {query}"
                 )
+        is_lesser = page and (page.stale or page.missing) and not query.freshness.only_cached
+        if is_lesser and not self._may_take_backend_for_down(peer, began):
+            self._verdict.violated(
+                f"{peer.laptop.name} reaches a healthy back-end, but gave a stale or partial page. "
+                f"Asked at {began:.3f}: {query}"
+            )
         seconds = trio.current_time() - began - (peer.stopped_seconds - stopped)
         self._verdict.slowest_page_seconds = max(self._verdict.slowest_page_seconds, seconds)
         if seconds > DEADLINE_SECONDS:

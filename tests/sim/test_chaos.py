@@ -8,6 +8,7 @@ import trio
 
 from parcelmesh.cache.boxes import WORLD
 from parcelmesh.cache.features import Features
+from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.sources.remote.fetching import Fetch
 from parcelmesh.overlay.queries.ledger import Ledger
 from parcelmesh.sim.chaos.healing import delaunay_links, gaps_and_overlaps
@@ -51,6 +52,15 @@ def test_a_planted_fault_is_caught(monkeypatch, owner, name, planted, kind, symp
     monkeypatch.setattr(owner, name, planted)
     verdicts = (run_chaos(small(seed, kind)) for seed in range(5))
     assert any(symptom in text for verdict in verdicts for _, text in verdict.violations)
+
+
+def test_calling_a_page_stale_is_no_excuse(monkeypatch):
+    async def always_stale(source, query):
+        return replace(await read_page(source, query), stale=True)
+
+    monkeypatch.setattr("parcelmesh.sim.chaos.users.read_page", always_stale)
+    verdict = run_chaos(small(0, "loss"))
+    assert any("gave a stale or partial page" in text for _, text in verdict.violations)
 
 
 def test_the_check_of_zones_sees_the_thinnest_gap_and_overlap():
