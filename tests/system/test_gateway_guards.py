@@ -138,4 +138,4 @@ def test_peer_refuses_what_is_past_its_limits_and_still_answers_exactly(lan, por
 
 def has_room(peer, request_bytes=0):
     with Clients(peer) as clients:
-        return clients.status_of(request("/" + "a" * request_bytes)) != 503
+        return clients.status_of(request("/?" + "a" * request_bytes)) != 503
