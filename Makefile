@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test test-system lint clean
+.PHONY: bench demo test test-system lint clean
 
 demo: .venv/installed
 	$(BIN)/parcelmesh demo $(DEMO_FLAGS)
@@ -12,6 +12,10 @@ test: .venv/installed-test
 # Needs root on Linux, ../shared/data and the packages that .ci/run installs.
 test-system: .venv/installed-dev .venv-servers/installed .koop/installed
 	$(BIN)/pytest -q -ra -n auto --maxprocesses 4 --dist loadfile --durations=10 tests/system
+
+# Needs root on Linux and ../shared/data, and names any system package that it lacks.
+bench: .venv/installed-dev .venv-servers/installed
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.speed $(BENCH_FLAGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
