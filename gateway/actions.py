@@ -45,9 +45,10 @@ class Action(Generic[_Arguments]):
 def with_actions(actions: Sequence[Action[Any]], token: str, app: ASGIApp) -> ASGIApp:
     """Requests that are for none of the actions go on to `app`."""
     routes = [Route(each.path, _Guarded(each, token), methods=[each.method]) for each in actions]
+    methods = {method for route in routes for method in route.methods or ()}
 
     async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http":
+        if scope.get("method") in methods:
             routed = {**scope, "path": routing_path(scope)}
             for route in routes:
                 match, found = route.matches(routed)

@@ -2,11 +2,12 @@
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, unquote
 
 import msgspec
+from starlette.datastructures import URL
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route, Router
@@ -38,6 +39,7 @@ from .replies import cache_status, error_reply, failure_reply, json_reply, page_
 from .schemas import feature_schema, layer_schema, xml_schema
 
 ALLOWED_METHODS = "GET, HEAD, OPTIONS"
+MAX_REMEMBERED_BASES = 16
 
 
 def create_app(
@@ -87,13 +89,17 @@ class _Call:
     """A request whose parameters have been checked."""
 
     request: Request
+    given: Sequence[tuple[str, str]]
+    """All parameters, as the client wrote them."""
     fields: Mapping[str, Any]
     others: Mapping[str, str]
     """Parameters that may name properties."""
 
     @property
     def base(self) -> str:
-        return str(self.request.base_url).rstrip("/")
+        scope = self.request.scope
+        host = self.request.headers.get("Host", "")
+        return _base_url(scope["scheme"], host, tuple(scope.get("server") or ()))
 
     def segment(self, name: str) -> str:
         return unquote(self.request.path_params[name])
@@ -119,10 +125,13 @@ class _Endpoint:
                 405, "The gateway is read-only; use GET.", {"Allow": ALLOWED_METHODS}
             )
         try:
-            fields, others = parse_parameters(request.query_params.multi_items(), self.parameters)
+            query = request.scope["query_string"].decode("latin-1")
+            given = parse_qsl(query, keep_blank_values=True)
+            fields, others = parse_parameters(given, self.parameters)
             if not self.takes_properties:
                 refuse_unknown(others, self.parameters)
-            return await delivered(request, await self.handle(_Call(request, fields, others)))
+            response = await self.handle(_Call(request, given, fields, others))
+            return await delivered(request, response)
         except Exception as failure:
             return failure_reply(failure)
 
@@ -196,9 +205,8 @@ class _Api:
         if not explain:  # all that the page says, apart from where it came from and when
             rest = [page.matched, page.cursor is None, page.distances, page.stale, page.missing]
             headers["ETag"] = await entity_tag(msgspec.json.encode(rest), features)
-        parameters = call.request.query_params.multi_items()
         marks = await caveats(page.age, page.stale, page.missing)
-        body = documents.items(call.base, layer, parameters, page, features, marks, explain=explain)
+        body = documents.items(call.base, layer, call.given, page, features, marks, explain=explain)
         return Response(body, headers=headers, media_type=GEOJSON)
 
     async def item(self, call: _Call) -> Response:
@@ -224,6 +232,14 @@ class _Api:
 
     async def _layer(self, call: _Call) -> Layer:
         return layer_named(await self.source.layers(), call.segment("layer"))
+
+
+@lru_cache(MAX_REMEMBERED_BASES)
+def _base_url(scheme: str, host: str, server: tuple[object, ...]) -> str:
+    """Remembered, since checking the host costs more than the rest of a page's links."""
+    headers = [(b"host", host.encode("latin-1"))]
+    scope = {"scheme": scheme, "server": server or None, "path": "", "headers": headers}
+    return str(URL(scope=scope))
 
 
 async def _no_such_path(scope: Scope, receive: Receive, send: Send) -> None:

@@ -1,19 +1,21 @@
 """Sending no more than a client needs: nothing if it has the reply, gzip if it is far away."""
 
 import gzip
-import hashlib
 import ipaddress
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import TypeVar
 
 import trio
+import xxhash
 from starlette.requests import Request
 from starlette.responses import Response
 
-MAX_HASHED_BYTES_ON_THE_LOOP = 2 << 20
+MAX_HASHED_BYTES_ON_THE_LOOP = 16 << 20
 MAX_GZIPPED_BYTES_ON_THE_LOOP = 64 << 10
 MIN_GZIPPED_BYTES = 1000
+MAX_REMEMBERED_CLIENTS = 64
 GZIP_LEVEL = 1  # the higher ones take longer than a LAN needs for the bytes they save
 
 _GZIP_ACCEPTED = re.compile(r"(?:^|,)\s*gzip\s*(?:,|$|;\s*q=(?:1|0\.0*[1-9]))", re.IGNORECASE)
@@ -25,10 +27,10 @@ async def entity_tag(*parts: bytes) -> str:
     """Weak, because replies that mean the same may differ in their encoding and their `cache`."""
 
     def digest() -> str:
-        hashed = hashlib.sha256()
+        hashed = xxhash.xxh3_128()  # SHA-256 would take longer than sending the bytes
         for part in parts:
             hashed.update(part)
-        return hashed.hexdigest()[:32]
+        return hashed.hexdigest()
 
     is_large = sum(map(len, parts)) > MAX_HASHED_BYTES_ON_THE_LOOP
     return f'W/"{await _run(digest, in_thread=is_large)}"'
@@ -37,16 +39,16 @@ async def entity_tag(*parts: bytes) -> str:
 async def delivered(request: Request, response: Response) -> Response:
     """A successful reply, as this request should get it."""
     body, headers = bytes(response.body), response.headers
-    if "ETag" not in headers:
-        headers["ETag"] = await entity_tag(body)
-    headers["Cache-Control"] = "no-cache"  # only the peer knows how old the features are
-    headers["Vary"] = "Accept-Encoding"
+    if (own_tag := headers.get("ETag")) is None:
+        own_tag = headers["ETag"] = await entity_tag(body)
+    headers.append("Cache-Control", "no-cache")  # only the peer knows how old the features are
+    headers.append("Vary", "Accept-Encoding")
     held = {
         tag.strip().removeprefix("W/")
         for line in request.headers.getlist("If-None-Match")
         for tag in line.split(",")
     }
-    if held & {"*", headers["ETag"].removeprefix("W/")}:
+    if held & {"*", own_tag.removeprefix("W/")}:
         del headers["Content-Length"], headers["Content-Type"]
         return Response(status_code=304, headers=headers)
     if len(body) >= MIN_GZIPPED_BYTES and _wants_gzip(request):
@@ -59,9 +61,14 @@ async def delivered(request: Request, response: Response) -> Response:
 
 def _wants_gzip(request: Request) -> bool:
     """On loopback, packing and unpacking only cost time."""
-    if request.client is None or ipaddress.ip_address(request.client.host).is_loopback:
+    if not _GZIP_ACCEPTED.search(request.headers.get("Accept-Encoding", "")):
         return False
-    return _GZIP_ACCEPTED.search(request.headers.get("Accept-Encoding", "")) is not None
+    return request.client is not None and not _is_loopback(request.client.host)
+
+
+@lru_cache(MAX_REMEMBERED_CLIENTS)
+def _is_loopback(host: str) -> bool:
+    return ipaddress.ip_address(host).is_loopback
 
 
 async def _run(work: Callable[[], T], *, in_thread: bool) -> T:
