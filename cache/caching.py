@@ -11,7 +11,7 @@ import trio
 
 from .cells import Cell
 from .clock import Clock, elapsed_time
-from .crowds import Crowded
+from .crowds import Crowded, loads_of
 from .errors import ParcelmeshError, UnavailableError
 from .freshness import Ageing
 from .joining import read_with_held_columns
@@ -27,12 +27,15 @@ FEATURES_WORTH_A_REQUEST = 200  # fewer are fetched again rather than gone round
 FETCH_AHEAD = 8  # reads' worth that a fetch may bring, as a declined fetch wastes a page
 MAX_FETCH_LOAD = 40_000
 BUDGET_BYTES_PER_FETCHED_LOAD = 4_000  # so that what is fetched ahead is still here when it is read
+MAX_AHEAD_SECONDS = 20.0  # for a fetch that nobody asked for, since queries may come to wait on it
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
 class _Fetch:
+    is_ahead: bool = False
+    """Nobody asked for it, so it may push nothing out and fail nobody."""
     done: trio.Event = field(default_factory=trio.Event)
     outcome: list[Bundle] | Exception = field(default_factory=list[Bundle])
 
@@ -63,6 +66,10 @@ class Cache:
         self._in_flight = 0
         self.fetches_started = 0
 
+    @property
+    def in_flight(self) -> int:
+        return self._in_flight
+
     async def layers(self) -> Mapping[str, Layer]:
         return await self._upstream.layers()
 
@@ -78,6 +85,18 @@ class Cache:
     async def fill(self, want: Want) -> list[Bundle]:
         """As `read`, for a want whose freshness has been decided."""
         return await self._read(want, share=True)
+
+    async def fetch_ahead(self, want: Want) -> list[Bundle] | None:
+        """Fetch ground that nobody has asked for yet, into free room; `None` if that fails."""
+        want = replace(want, passing=True, reads_on=False)
+        try:
+            if not self._store.probe(want)[1]:
+                return []
+            fetch = self._start(want, is_ahead=True)
+        except (Crowded, UnavailableError):
+            return None
+        await fetch.done.wait()
+        return fetch.outcome if isinstance(fetch.outcome, list) else None
 
     async def _read(self, want: Want, *, share: bool) -> list[Bundle]:
         # No checkpoint lies between this probe and the joining of fetches, nor between a fetch's
@@ -105,6 +124,8 @@ class Cache:
             await fetch.done.wait()
             if isinstance(fetch.outcome, list):
                 bundles += (narrowed(bundle, part) for bundle in fetch.outcome)
+            elif fetch.is_ahead:
+                bundles += await self._read(part, share=share)
             elif isinstance(fetch.outcome, Crowded) and not is_own:
                 # That caller's ground was too much for it; ours need not be.
                 bundles += await self._read(part, share=False)
@@ -114,12 +135,12 @@ class Cache:
                 raise fetch.outcome
         return bundles
 
-    def _start(self, want: Want) -> _Fetch:
+    def _start(self, want: Want, *, is_ahead: bool = False) -> _Fetch:
         if self._in_flight >= MAX_FETCHES_IN_FLIGHT:
             raise UnavailableError(
                 f"{MAX_FETCHES_IN_FLIGHT} fetches are waiting for the back-end; try again shortly."
             )
-        fetch, now = _Fetch(), self._clock()
+        fetch, now = _Fetch(is_ahead), self._clock()
         expected = [
             _Expected(Parcel(cell, now, want.description, want.version), fetch)
             for cell in want.cells
@@ -139,7 +160,10 @@ class Cache:
 
     async def _run(self, fetch: _Fetch, want: Want, expected: list[_Expected]) -> None:
         try:
-            fetch.outcome = await read_with_held_columns(self._upstream, self._store, want)
+            if fetch.is_ahead:
+                fetch.outcome = await self._read_ahead(want)
+            else:
+                fetch.outcome = await read_with_held_columns(self._upstream, self._store, want)
             self._store.keep_all(want, fetch.outcome)
         except Crowded as crowd:
             self._store.remember_crowd(want, crowd)
@@ -157,3 +181,12 @@ class Cache:
                 self._fetches[want.layer].remove(each)
             self._in_flight -= 1
             fetch.done.set()
+
+    async def _read_ahead(self, want: Want) -> list[Bundle]:
+        with trio.move_on_after(MAX_AHEAD_SECONDS):
+            bundles = await self._upstream.read(want)
+            load = sum(loads_of(bundle.features.sizes).sum() for bundle in bundles)
+            free = self._store.budget_bytes - self._store.size_bytes
+            if load * BUDGET_BYTES_PER_FETCHED_LOAD <= free:
+                return bundles
+        raise UnavailableError("Fetching ahead took too long or too much room.")

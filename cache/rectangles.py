@@ -1,6 +1,7 @@
 """Turning a remainder of many cells into few requests."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +47,21 @@ def exact_rectangles(remainder: Sequence[Cell]) -> list[Box]:
     """Rectangles that hold the cells and nothing else."""
     grid = _Grid(remainder)
     return grid.boxes(grid.exact())
+
+
+def by_rectangle(remainder: Sequence[Cell]) -> list[tuple[Cell, ...]]:
+    """The cells in groups that each fill a rectangle, the widest first."""
+    groups: list[tuple[Box, tuple[Cell, ...]]] = [(cells.box_of(c), (c,)) for c in remainder]
+    while pair := next((p for p in combinations(groups, 2) if _abut(p[0][0], p[1][0])), None):
+        (box, some), (other, more) = pair
+        groups = [group for group in groups if group not in pair]
+        groups.append((bounding([box, other]), some + more))
+    return [ground for _, ground in sorted(groups, key=lambda group: -group[0].area)]
+
+
+def _abut(box: Box, other: Box) -> bool:
+    """Whether the two share a whole side."""
+    return (box[::2] == other[::2] or box[1::2] == other[1::2]) and box.meets(other)
 
 
 def few_rectangles(remainder: Sequence[Cell], few: int = FEW_RECTANGLES) -> list[Box]:
