@@ -16,7 +16,7 @@ from .asking import Asker
 from .messages import Role
 from .registering import Registrar
 from .succession import Succession
-from .uplink import Uplink
+from .widener import Widener
 
 HELPER_ROUNDS = 2
 MAX_PEERS_CANVASSED = 32
@@ -33,7 +33,7 @@ class Owner:
         asker: Asker,
         registrar: Registrar,
         succession: Succession,
-        uplink: Uplink,
+        widener: Widener,
         clock: Clock,
         *,
         helpers: bool,
@@ -44,7 +44,7 @@ class Owner:
         self._registrar = registrar
         self._holdings = registrar.holdings
         self._succession = succession
-        self._uplink = uplink
+        self._widener = widener
         self._clock = clock
         self._helpers = helpers
         self.served = self.stood_in = self.helpers_asked = 0
@@ -88,7 +88,7 @@ class Owner:
                 for lacking in remainder_after(asked, reply.bundles):
                     self._holdings.forget(peer, lacking)
             want = as_one(want, remainder_after(want, bundles))
-        return bundles + await self._uplink.fill(want)
+        return bundles + await self._widener.fill(want)
 
     def _known_holders(self, want: Want, may_ask: _Filter) -> _Shares:
         shares = self._holdings.helpers(want, may_ask)

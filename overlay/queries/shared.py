@@ -39,6 +39,7 @@ from .spares import Spares
 from .succession import Succession
 from .uplink import Uplink
 from .warming import Warming
+from .widener import Widener
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +58,8 @@ class SharingStats:
     recoveries: int
     """Reads in which some part went unanswered and was asked for again."""
     backend_fetches: int
+    widening_fetches: int
+    """Of those, the ones that no query had asked for."""
     helpers_asked: int
     """Because the signature tree named them."""
     known_holdings: int
@@ -81,6 +84,7 @@ class SharedCache:
         helpers: bool = True,
         collaborative_replacement: bool = True,
         greedy: bool = False,
+        widening: bool = False,
         clock: Clock = elapsed_time,
         rng: random.Random | None = None,
     ) -> None:
@@ -122,8 +126,11 @@ class SharedCache:
             store.is_spare = self._spares.is_spare
         self.uplink = Uplink(node, store, backend, self._asker, replier, nursery, self._ageing)
         self._canvasser = Canvasser(node, store, self._asker, self.invalidator.log, clock)
+        self._widener = Widener(
+            node, store, self._asker, self.uplink, nursery, self._ageing, enabled=widening
+        )
         self._owner = Owner(
-            node, store, self._asker, registrar, succession, self.uplink, clock, helpers=helpers
+            node, store, self._asker, registrar, succession, self._widener, clock, helpers=helpers
         )
         self._server = Server(
             node,
@@ -148,6 +155,7 @@ class SharedCache:
             repeats_dropped=self._server.router.repeats_dropped,
             recoveries=self._recoveries,
             backend_fetches=self.uplink.fetches_started,
+            widening_fetches=self._widener.fetches,
             helpers_asked=self._owner.helpers_asked,
             known_holdings=len(self._holdings),
             summary_bytes_sent=self._neighbourhood.bytes_sent,

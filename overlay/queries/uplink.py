@@ -58,6 +58,15 @@ class Uplink:
         """Why this peer's own route is down, if it has one and it is."""
         return self._breaker.failure if self._breaker else None
 
+    @property
+    def has_turns_to_spare(self) -> bool:
+        """Whether its own route is up, and one more fetch would leave users half the turns."""
+        turns = self._node.charter.pace.concurrency // 2
+        return self._direct is not None and not self.failure and self._direct.in_flight < turns
+
+    async def fetch_ahead(self, want: Want) -> list[Bundle] | None:
+        return await self._direct.fetch_ahead(want) if self._direct else None
+
     async def fill(self, want: Want) -> list[Bundle]:
         """From the store, and the remainder from the back-end by any route."""
         if self._direct is None:

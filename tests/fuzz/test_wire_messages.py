@@ -26,6 +26,7 @@ from parcelmesh.overlay.membership.records import _CONTEXT
 from parcelmesh.overlay.pacing import SharedPacer
 from parcelmesh.overlay.queries import messages as queries
 from parcelmesh.overlay.queries.canvassing import AskHeldFeature
+from parcelmesh.overlay.queries.widener import Fetching, Missed
 from parcelmesh.overlay.seeding.ground import cells_over
 from parcelmesh.overlay.seeding.orders import Order, Step
 from parcelmesh.overlay.seeding.seeder import OpenLayer, Seeder
@@ -47,7 +48,8 @@ DEADLINE_SECONDS = 700  # a question that is being worked on is given up after 6
 
 class Victims(Team):
     def __init__(self, rng):
-        super().__init__(MemoryService(FEATURES, delay=0.3), 10**7, {"max_age": 3600})
+        options = {"max_age": 3600, "widening": True}
+        super().__init__(MemoryService(FEATURES, delay=0.3), 10**7, options)
         self.rng = rng
         self.seeders = []
         self.samples = {}
@@ -124,6 +126,7 @@ def rare_messages(one, other):
         *(queries.AskFeature(1, LAYER, "1"), AskHeldFeature(1, LAYER, "1")),
         *(queries.TooCrowded(1, cells, [1], 1.0, 1), queries.Failed(1, cells, 502, "No.")),
         *(queries.RouteLost(), queries.Forgotten(), queries.Rewind(1, 0), OpenLayer(LAYER)),
+        *(Missed(LAYER, TOWN, {cells[0]: 1.0}), Fetching(LAYER, cells)),
     ]
 
 
