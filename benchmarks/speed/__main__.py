@@ -4,6 +4,7 @@ import argparse
 import io
 import os
 import shutil
+import signal
 import sys
 import tempfile
 import time
@@ -13,7 +14,7 @@ from pathlib import Path
 
 from support.system.porto import PORTO_PATH
 
-from . import warm
+from . import cold, countryside, crowd, growth, idle, million, warm
 from .rig import Rig
 from .rivals import NGINX
 from .table import Failure, render
@@ -22,6 +23,16 @@ CASES = {
     "warm": warm.own_cache,
     "four-peers": warm.four_peers,
     "selective": warm.selective,
+    "cold": cold.trace,
+    "first-query": cold.first_query,
+    "stampede": cold.stampede,
+    "clients": crowd.many_clients,
+    "growth": growth.ten_times,
+    "idle": idle.among_ten,
+    "simulated": idle.simulated,
+    "start": idle.start,
+    "countryside": countryside.sparse,
+    "million": million.points,
 }
 REPLAYING = {"warm", "countryside", "million"}
 
@@ -64,6 +75,7 @@ def main():
         parser.error(f"there is no case {unknown[0]}; choose from {', '.join(CASES)}")
     if lacking := missing(names):
         sys.exit(f"The benchmark needs {'; '.join(lacking)}.")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
     rows = [row for name in names for row in run_case(name, arguments.quick)]
     print(render(rows))
     sys.exit(any(isinstance(row, Failure) for row in rows))

@@ -59,10 +59,13 @@ class Client:
         assert self._buffer.startswith(b"HTTP/1.1 200"), f"{self.head[:12]}: {self.body[:300]}"
         return True
 
-    def ask(self, path):
-        self.send(path)
+    def wait(self):
         while not self.receive():
             pass
+
+    def ask(self, path):
+        self.send(path)
+        self.wait()
 
     @property
     def head(self):
