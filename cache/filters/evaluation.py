@@ -23,6 +23,7 @@ from .expressions import (
 from .operators import ARITHMETIC, ARRAY, FOLDINGS, SPATIAL, TEMPORAL, Family, family_of
 from .relations import Span, has_geometry, in_space, in_time
 from .scalars import calculate, folded, like_expression
+from .screening import candidates
 
 _TESTS: dict[str, Callable[[Any, Any], Any]] = {
     "=": np.equal,
@@ -42,10 +43,13 @@ _LATEST = Instant(2**63 - 1, is_date=False)
 
 def matches(expression: Expression, features: Features) -> Mask:
     """Where the filter is true, rather than false or unknown."""
-    if not len(features):
-        return np.zeros(0, dtype=bool)
-    values, known = _Block(features, sorted(property_names(expression))).truth(expression)
-    return np.ones(len(features), dtype=bool) & values & known
+    matching = np.zeros(len(features), dtype=bool)
+    chosen = candidates(expression, features.encoded)
+    if len(chosen):
+        some = features if len(chosen) == len(features) else features.take(chosen)
+        values, known = _Block(some, sorted(property_names(expression))).truth(expression)
+        matching[chosen] = values & known
+    return matching
 
 
 def constant_of(call: Call) -> Literal:

@@ -3,14 +3,17 @@ import random
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pytest
 import shapely
 
 from parcelmesh.cache.errors import RequestError
+from parcelmesh.cache.features import Features
 from parcelmesh.cache.filters.evaluation import matches
 from parcelmesh.cache.filters.operators import COMPARISONS, SPATIAL
 from parcelmesh.cache.filters.parameters import datetime_filter, equality_filter
 from parcelmesh.cache.filters.parsing import parse_filter
+from parcelmesh.cache.filters.screening import candidates
 from parcelmesh.cache.filters.writing import write_text
 from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.schema import Schema
@@ -126,6 +129,31 @@ def test_truth_of_each_value_in_a_block_and_alone(text, name, values, expected):
     rows = [{name: value} for value in values]
     assert truths(text, block(rows)) == expected
     assert "".join(truths(text, block([row])) for row in rows) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("s = 'é/'", "TTTFFF??"),
+        ("'é/' = s AND i = 1", "TTTFFF??"),
+        ("s IN ('é/', '')", "TTTFTF??"),
+        ("s = '' OR s = 'é/'", "TTTFTF??"),
+        ("s = '' OR i = 1", "TTTTTTTT"),
+        ("s IN ('', CASEI(s))", "TTTTTT??"),
+        ("s = '\ufffd'", "FFFFFT??"),
+    ],
+)
+def test_text_is_found_however_it_is_written(text, expected):
+    written = ['"é/"'.encode(), rb'"\u00e9/"', '"é\\/"'.encode(), b'"x"', b'""', b'"\xff"', b"1"]
+    members = [b'"s":' + each for each in written] + ['"w":"é/"'.encode()]
+    encoded = [b'{"properties":{"i":1,%s}}' % each for each in members]
+    assert truths(text, Features.of(range(8), encoded, np.full(8, None))) == expected
+
+
+def test_only_features_that_mention_a_needed_text_are_candidates():
+    features = block([{"s": "a"}, {"s": "ab"}, {"v": "a", "w": "a"}, {"s": "\n"}, {}, {"s": "a"}])
+    tree = parse_filter("i > 1 AND s = 'a'", "cql2-text", SCHEMA)
+    assert candidates(tree, features.encoded).tolist() == [0, 2, 3, 5]
 
 
 def test_features_without_an_object_of_properties_have_nulls():
