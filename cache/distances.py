@@ -10,6 +10,7 @@ As for a box, only the part of a geometry that lies inside the world counts.
 # Shapely's stubs leave the keyword arguments of its array functions untyped.
 # pyright: reportUnknownMemberType=false
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,14 @@ import shapely
 from .boxes import WORLD, Point
 from .ellipsoid import (
     Floats,
+    degrees_around,
     distance_bounds,
     geodesics,
     ground_steps,
     max_lengths,
     rough_distances,
 )
-from .features import Features, Indices, Mask, Objects, points_inside
+from .features import Features, Indices, Mask, Objects
 
 MAX_PIECE_DEGREES = 0.1
 PIECES_PER_CUT = 8
@@ -49,31 +51,51 @@ def bounds_to(point: Point, features: Features) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def distances_to(point: Point, features: Features) -> Floats:
-    """Metres to each feature: 0 inside a polygon, infinite without a geometry in the world."""
+def distances_to(point: Point, features: Features, within: float = math.inf) -> Floats:
+    """Metres to each feature: 0 inside a polygon, infinite without a geometry in the world.
+
+    A distance of more than `within` may be given as infinite too.
+    """
     metres = np.full(len(features), np.inf)
-    extended = features.shapes.astype(bool)
-    points = ~extended & _in_world(features)
-    metres[points], _ = geodesics(point, features.anchors[points])
-    others = np.flatnonzero(extended)
+    extended, inside = features.shapes.astype(bool), _in_world(features)
+    if len(points := (inside & ~extended).nonzero()[0]):
+        metres[points], _ = geodesics(point, features.anchors[points])
+    others = extended.nonzero()[0]
     for start in range(0, len(others), MAX_FEATURES_AT_ONCE):
         chosen = others[start : start + MAX_FEATURES_AT_ONCE]
-        metres[chosen] = _to_geometries(point, _worldly_geometries(features.take(chosen)))
+        geometries = _worldly_geometries(features.shapes[chosen], inside[chosen])
+        near = ~(inside[chosen] & _surely_beyond(point, geometries, within))
+        if near.any():
+            metres[chosen[near]] = _to_geometries(point, geometries[near])
     return metres
 
 
 def _in_world(features: Features) -> Mask:
-    corners = points_inside(features.envelopes.reshape(-1, 2), [WORLD])
-    return corners[::2] & corners[1::2]
+    return np.logical_and.reduce(np.abs(features.envelopes) <= WORLD[2:] * 2, axis=1)
 
 
-def _worldly_geometries(features: Features) -> Objects:
-    geometries = features.geometries()
-    for index in np.flatnonzero(~_in_world(features)):
+def _worldly_geometries(shapes: Objects, in_world: Mask) -> Objects:
+    geometries: Objects = shapely.from_wkb(shapes)
+    for index in (~in_world).nonzero()[0]:
         parts, _ = _simple_parts(geometries[index : index + 1])
         inside = shapely.intersection(shapely.make_valid(parts), WORLD.shape())
         geometries[index] = shapely.GeometryCollection(list(inside))
     return geometries
+
+
+def _surely_beyond(point: Point, geometries: Objects, metres: float) -> Mask:
+    """Routes and districts have envelopes that cover a town, but pass close to little of it."""
+    degrees = degrees_around(point, metres)
+    if degrees == math.inf:
+        return np.zeros(len(geometries), dtype=bool)
+    with np.errstate(over="ignore", invalid="ignore"):
+        beyond = shapely.distance(geometries, shapely.points(point)) > degrees
+    # GEOS measures a stray hole where it lies, and not within the envelope.
+    areal = beyond & (shapely.get_dimensions(geometries) == 2)
+    if len(areas := geometries[areal]):
+        outlines = shapely.boundary(areas)
+        beyond[areal] = (shapely.bounds(outlines) == shapely.bounds(areas)).all(axis=1)
+    return beyond
 
 
 def _simple_parts(geometries: Objects) -> tuple[Objects, Indices]:
@@ -91,16 +113,19 @@ def _to_geometries(point: Point, geometries: Objects) -> Floats:
     areal = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
     # Part by part, because the parts of an invalid geometry may overlap.
     best[owners[areal][shapely.intersects_xy(parts[areal], *point)]] = 0.0
-    rings, polygons = shapely.get_rings(parts[areal], return_index=True)
+    outside = areal & (best[owners] > 0)
+    if not (outside | ~areal).any():
+        return best
+    rings, polygons = shapely.get_rings(parts[outside], return_index=True)
     lines = np.concatenate([parts[~areal], rings])
-    owners = np.concatenate([owners[~areal], owners[areal][polygons]])
+    owners = np.concatenate([owners[~areal], owners[outside][polygons]])
     vertices, chains = shapely.get_coordinates(lines, return_index=True)
     # The hole of an invalid polygon may stray from its envelope, and from the world.
     # So may a shell with a vertex so far off that GEOS overflowed in cutting it.
     envelopes = shapely.bounds(geometries).clip(WORLD[:2] * 2, WORLD[2:] * 2)[owners[chains]]
     vertices = vertices.clip(envelopes[:, :2], envelopes[:, 2:])
     pending = _near_stretches(best, point, _Chains(vertices, chains, owners[chains]))
-    while len(pending.vertices):  # ends, because the pieces shrink
+    while pending is not None:  # ends, because the pieces shrink
         pending = _improve(best, point, pending)
     return best
 
@@ -120,7 +145,7 @@ def _near_stretches(best: Floats, point: Point, whole: _Chains) -> _Chains:
     return _Chains(vertices[kept], np.cumsum(begins_chain[kept]), owners[kept])
 
 
-def _improve(best: Floats, point: Point, pending: _Chains) -> _Chains:
+def _improve(best: Floats, point: Point, pending: _Chains) -> _Chains | None:
     """Lower `best` by the vertices and short edges. Returns the long ones that matter, cut up."""
     vertices, chains, owners = pending
     metres, bearings = geodesics(point, vertices)
@@ -132,16 +157,17 @@ def _improve(best: Floats, point: Point, pending: _Chains) -> _Chains:
     is_long = np.abs(steps).max(axis=1) > MAX_PIECE_DEGREES
 
     short = np.flatnonzero(promising & ~is_long)
-    before, after = (
-        _overshoots(vertices[end], steps[short], metres[end], bearings[end])
-        for end in (short, short + 1)
-    )
+    pieces, sides = np.concatenate([short, short]), np.concatenate([short, short + 1])
+    overshoots = _overshoots(vertices[sides], steps[pieces], metres[sides], bearings[sides])
+    before, after = overshoots[: len(short)], overshoots[len(short) :]
     dips = (before < 0) & (after > 0)
     short = short[dips]
     bottoms = _bottoms(point, starts[short], steps[short], before[dips], after[dips])
     np.minimum.at(best, owners[short], bottoms)
 
     long = np.flatnonzero(promising & is_long)
+    if not len(long):
+        return None
     shares = np.arange(PIECES_PER_CUT + 1)[:, None] / PIECES_PER_CUT
     cuts = np.clip(starts[long, None] + shares * steps[long, None], WORLD[:2], WORLD[2:])
     edges = np.repeat(long, len(shares))
@@ -160,16 +186,16 @@ def _bottoms(point: Point, starts: Floats, steps: Floats, before: Floats, after:
     unsettled = np.arange(len(starts))
     low, high = np.zeros(len(starts)), np.ones(len(starts))
     for _ in range(MAX_REFINEMENTS):
-        if not len(unsettled):
-            break
         shares = low + (high - low) * before / (before - after)
         places = starts[unsettled] + shares[:, None] * steps[unsettled]
-        places[:, 1] = np.clip(places[:, 1], WORLD.south, WORLD.north)
+        places[:, 1] = np.minimum(np.maximum(places[:, 1], WORLD.south), WORLD.north)
         metres, bearings = geodesics(point, places)
         bottoms[unsettled] = np.minimum(bottoms[unsettled], metres)
         overshoots = _overshoots(places, steps[unsettled], metres, bearings)
         # Each piece stops by itself, so a distance never depends on what is measured with it.
         going = np.abs(overshoots) > TOLERANCE_METRES
+        if not going.any():
+            break
         past = overshoots > 0
         low, before = np.where(past, (low, before), (shares, overshoots))[:, going]
         high, after = np.where(past, (shares, overshoots), (high, after))[:, going]

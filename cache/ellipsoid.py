@@ -57,7 +57,7 @@ def ground_steps(places: Floats, steps: Floats) -> tuple[Floats, Floats]:
 def max_lengths(starts: Floats, ends: Floats) -> Floats:
     """At least the metres along each line that is straight in longitude and latitude."""
     south, north = np.minimum(starts[:, 1], ends[:, 1]), np.maximum(starts[:, 1], ends[:, 1])
-    widest = np.cos(np.radians(np.clip(0.0, south, north)))
+    widest = np.cos(np.radians(np.minimum(np.maximum(south, 0.0), north)))
     degrees = np.hypot((ends[:, 0] - starts[:, 0]) * widest, north - south)
     return math.radians(MAX_CURVATURE_RADIUS_METRES) * degrees
 
@@ -71,6 +71,16 @@ def distance_bounds(point: Point, boxes: Floats) -> tuple[Floats, Floats]:
     to_centres, _ = geodesics(point, (lows + highs) / 2)
     radii = max_lengths(lows, highs) / 2
     return np.maximum(to_centres - radii, 0.0), to_centres + radii
+
+
+def degrees_around(point: Point, metres: float) -> float:
+    """On the plane of longitude and latitude, a radius that holds all the ground this near."""
+    arc = math.degrees(metres / MIN_CURVATURE_RADIUS_METRES)
+    furthest_latitude = abs(point[1]) + arc
+    if furthest_latitude >= WORLD.north:
+        return math.inf
+    degrees = arc / math.cos(math.radians(furthest_latitude))
+    return degrees if abs(point[0]) + degrees < WORLD.east else math.inf
 
 
 def region_around(point: Point, metres: float) -> Region:

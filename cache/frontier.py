@@ -30,7 +30,10 @@ class Frontier:
         self._crowds = deque[Crowded](maxlen=MAX_REMEMBERED_CROWDS)
         self._batch_cells = MAX_BATCH_CELLS
         self._batch_load = FIRST_BATCH_SHARE * most
-        self._add(ground)
+        if inner > 0:
+            self._add(ground)
+        else:  # It all goes in one batch, and needs no order unless that is declined.
+            self._heap = sorted((0.0, cell) for cell in ground)
 
     def take(self, outer: float, window: Region) -> list[Cell]:
         """The nearest cells within `outer` metres and the window, in Z order; none at the end."""

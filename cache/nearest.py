@@ -141,32 +141,39 @@ class NearestFirst:
 
     def _nearest_with(self, run: Run) -> Run:
         """The wanted nearest of this run and of those found before, with any that tie."""
-        run = self._measured(run.where(~np.isin(run.features.keys, self._found.features.keys)))
-        # What an earlier ring fetched comes from the cache now, but was no hit.
-        fetched = envelopes_meet(run.features.envelopes, self._fetched)
-        origins = np.where(fetched, np.int8(Origin.BACKEND), run.origins)
-        both = Run(
-            Features.joined([self._found.features, run.features]),
-            np.concatenate([self._found.origins, origins]),
-            np.concatenate([self._found.positions, run.positions]),
-        )
-        order = np.lexsort((both.features.keys, both.positions))
-        return both.take(order[both.positions[order] <= _kth(both.positions, self._wanted)])
+        found = self._found
+        if len(found):
+            run = run.where(~np.isin(run.features.keys, found.features.keys))
+        run = self._measured(run)
+        if self._fetched:  # What an earlier ring fetched comes from the cache now, but was no hit.
+            fetched = envelopes_meet(run.features.envelopes, self._fetched)
+            run = replace(run, origins=np.where(fetched, np.int8(Origin.BACKEND), run.origins))
+        if len(found):
+            run = Run(
+                Features.joined([found.features, run.features]),
+                np.concatenate([found.origins, run.origins]),
+                np.concatenate([found.positions, run.positions]),
+            )
+        order = np.lexsort((run.features.keys, run.positions))
+        return run.take(order[run.positions[order] <= _kth(run.positions, self._wanted)])
 
     def _measured(self, run: Run) -> Run:
-        """Those that belong in the answer and may be among the wanted, with their positions."""
-        inner, outer = _metres_before(self._floor), _metres_past(self._ceiling)
+        """Those that belong in the answer and may be among the wanted, with their positions.
+
+        What lies beyond this ring may be left to a later one.
+        """
+        inner, outer = _metres_before(self._floor), _metres_past(self._edge)
         lower, upper = bounds_to(self._point, run.features)
         chosen = np.flatnonzero((upper >= inner) & (lower <= outer))
         chosen = chosen[self._accepts(run.features.take(chosen))]
         if self._region is not None:
             chosen = chosen[positions_in(run.features.take(chosen), self._region) != OUTSIDE]
         surely_new = chosen[lower[chosen] >= self._floor / POSITIONS_PER_METRE]
-        outer = _kth(upper[surely_new], self._wanted) + 2 / POSITIONS_PER_METRE
+        outer = min(outer, _kth(upper[surely_new], self._wanted) + 2 / POSITIONS_PER_METRE)
         run = run.take(chosen[lower[chosen] <= outer])
-        positions = np.rint(distances_to(self._point, run.features) * POSITIONS_PER_METRE)
+        positions = np.rint(distances_to(self._point, run.features, outer) * POSITIONS_PER_METRE)
         ahead = (positions >= self._floor) & (positions <= self._ceiling)
-        return replace(run.where(ahead), positions=positions[ahead].astype(np.int64))
+        return Run(run.features.where(ahead), run.origins[ahead], positions[ahead].astype(np.int64))
 
     def _next_reach(self, edge: int, given: int) -> int:
         """Far enough for the rest, were it as dense as the ring that has just been given."""

@@ -90,6 +90,26 @@ def test_distances_and_their_bounds_agree_with_sampling(name, seed):
         assert ((lower <= metres) & (metres <= upper)).all()
         # Pages read at different peers rely on this.
         assert distances_to(point, block.take(np.array([3]))) == metres[3]
+        within = np.median(metres)
+        limited = distances_to(point, block, within)
+        assert ((limited == metres) | ((metres > within) & np.isinf(limited))).all()
+
+
+@pytest.mark.parametrize(
+    ("point", "text", "is_measured"),
+    [
+        ((0, 0), "LINESTRING (-1 1, 1 1, 1 -1)", False),
+        ((0, 0), "POLYGON ((-9 -9, 9 -9, 0 19, -9 -9), (1 -2, 1 3, -3 0, -3 -2, 1 -2))", False),
+        ((0, 80), "LINESTRING (0.05 79, 0.05 81)", True),
+        ((180, 0), "LINESTRING (-179.999 -1, -179.999 1)", True),
+        ((0, 89.999), "LINESTRING (170 89.999, 171 89.999)", True),
+        ((4, 4), "POLYGON ((0 0, 4 0, 0 4, 0 0), (8 8, 9 8, 9 9, 8 8))", True),
+    ],
+)
+def test_what_is_plainly_beyond_a_limit_is_not_measured(point, text, is_measured):
+    block = block_of([feature(1, shapely.from_wkt(text))])
+    expected = distances_to(point, block) if is_measured else math.inf
+    assert distances_to(point, block, 1000) == expected
 
 
 @pytest.mark.parametrize("seed", range(3))

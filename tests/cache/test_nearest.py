@@ -215,9 +215,9 @@ async def test_a_box_with_too_few_matches_bounds_the_search(point, nursery):
 async def test_only_features_that_can_matter_are_measured(monkeypatch, nursery):
     measured, measure = [], nearest.distances_to
 
-    def counting(point, features):
+    def counting(point, features, within):
         measured.append(len(features))
-        return measure(point, features)
+        return measure(point, features, within)
 
     monkeypatch.setattr(nearest, "distances_to", counting)
     rng = random.Random(0)
