@@ -15,9 +15,13 @@ from ...layers import Layer, layer_named
 from ...samples import telling_first
 from ...schema import Schema
 from ..service import Fetched
+from .blocks import BLOCK_FEATURES, Blocks
 from .formats import layers_in
 from .geojson_file import surveyed
 from .options import FileOptions
+
+SAMPLE_FEATURES = 4_096
+"""A far larger box is declined on a sample, or each page of a layer would cost the whole of it."""
 
 
 class FileService:
@@ -29,6 +33,7 @@ class FileService:
         schemas: Mapping[str, Schema] | None = None,
     ) -> None:
         self._features = features_by_layer
+        self._blocks = {name: Blocks(features) for name, features in features_by_layer.items()}
         self._leads: dict[tuple[str, int], Features] = {}
         self._schemas = schemas or {
             name: surveyed(features) for name, features in features_by_layer.items()
@@ -47,10 +52,16 @@ class FileService:
     async def fetch(
         self, layer: str, box: Box | None, most: int | None, description: Description = EVERYTHING
     ) -> Fetched:
-        features = self._features_of(layer)
+        features, blocks, ground = self._features_of(layer), self._blocks[layer], box or WORLD
+        near = blocks.near(ground)
+        candidates = len(near) * BLOCK_FEATURES
+        if most is not None and candidates > 2 * max(most, SAMPLE_FEATURES):
+            stride = candidates // SAMPLE_FEATURES
+            sample = blocks.features_in(ground, near, stride)
+            refuse_crowd(sample, ground, most, len(sample) * stride)
         if box is not None:
-            features = features.where(envelopes_meet(features.envelopes, [box]))
-        refuse_crowd(features, box or WORLD, most)
+            features = blocks.features_in(box, near)
+        refuse_crowd(features, ground, most)
         return Fetched(features)
 
     async def fetch_unplaced(self, layer: str) -> Features:
