@@ -48,7 +48,7 @@ def features_from(encoded: Sequence[bytes]) -> Features:
     too. The same id on the same content is a repeat, which `Features.distinct` removes.
     """
     try:
-        texts = [msgspec.json.format(text, indent=-1) for text in encoded]
+        texts = [tight(msgspec.json.format(text, indent=-1)) for text in encoded]
         outlines = [_OUTLINE.decode(text) for text in texts]
         geometries = _geometries_of(outlines)
     except _UNREADABLE as error:
@@ -107,7 +107,12 @@ def with_members(feature: bytes, changes: Mapping[str, bytes | None]) -> bytes:
             members.pop(name, None)
         else:
             members[name] = msgspec.Raw(value)
-    return msgspec.json.encode(members)
+    return tight(msgspec.json.encode(members))
+
+
+def tight(text: bytes) -> bytes:
+    """A copy to keep. What msgspec writes stays in a buffer up to half as long again."""
+    return bytes(memoryview(text))
 
 
 def without_non_numbers(text: bytes) -> bytes:

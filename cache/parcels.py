@@ -23,27 +23,30 @@ def reach_of(cell: Cell) -> Box:
 
 def members(features: Features, parcel: Parcel) -> Iterator[tuple[Parcel, Indices]]:
     """The parcel, or its pieces where it is dense, each with the features that belong to it."""
-
-    def divide(cell: Cell, candidates: Indices) -> Iterator[tuple[Parcel, Indices]]:
-        reach = [reach_of(cell)]
-        chosen = candidates[envelopes_meet(features.envelopes[candidates], reach)]
-        if cells.level_of(cell) < cells.FINEST_LEVEL:
-            anchored = chosen[points_inside(features.anchors[chosen], reach)]
-            if len(anchored) > 1 and loads_of(features.sizes[anchored]).sum() > MAX_PARCEL_LOAD:
-                for child in cells.children(cell):
-                    yield from divide(child, chosen)
-                return
-        yield parcel._replace(cell=cell), chosen
-
     # What is older than the parcel came with another one, and may have been deleted since.
     as_new = (features.fetched_at >= parcel.fetched_at) & (features.versions >= parcel.version)
     everything = np.flatnonzero(as_new)
     if cells.has_ground(parcel.cell):
-        yield from divide(parcel.cell, everything)
+        yield from _divided(features, parcel, everything)
     elif parcel.cell == cells.UNPLACED:
         yield parcel, everything[~points_inside(features.anchors[everything], [WORLD])]
     else:
         yield parcel, everything
+
+
+def _divided(
+    features: Features, parcel: Parcel, candidates: Indices
+) -> Iterator[tuple[Parcel, Indices]]:
+    """A closure that called itself would keep evicted features until the collector ran."""
+    reach = [reach_of(parcel.cell)]
+    chosen = candidates[envelopes_meet(features.envelopes[candidates], reach)]
+    if cells.level_of(parcel.cell) < cells.FINEST_LEVEL:
+        anchored = chosen[points_inside(features.anchors[chosen], reach)]
+        if len(anchored) > 1 and loads_of(features.sizes[anchored]).sum() > MAX_PARCEL_LOAD:
+            for child in cells.children(parcel.cell):
+                yield from _divided(features, parcel._replace(cell=child), chosen)
+            return
+    yield parcel, chosen
 
 
 def bounds_of(wanted: Sequence[Cell], want: Want) -> list[Box] | None:

@@ -13,11 +13,12 @@ from .cells import Positions
 from .crowds import Crowded, crowd_at, loads_of
 from .descriptions import Columns, Description
 from .features import Features, Indices, envelopes_meet, points_inside
+from .key_index import Slots
 from .parcel_index import Hit, ParcelIndex
 from .parcels import bounds_of
 from .projection import combined
 from .source import PARCEL_MARGIN_DEGREES, Bundle, Origin, Parcel, Want
-from .table import FEATURE_OVERHEAD_BYTES, FeatureTable, Slots, distinct
+from .table import FEATURE_OVERHEAD_BYTES, FeatureTable, distinct
 from .voids import Voids
 
 PARCEL_OVERHEAD_BYTES = 480  # the record, its array, and its share of the index

@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 
 from .boxes import Box
 from .features import ROW, Features, Indices, Keys, Mask, Objects, envelopes_meet
+from .key_index import ABSENT, KeyIndex, Slots
 from .ranking import OUTSIDE, positions_in
-
-Slots = NDArray[np.int32]
 
 GROWTH = 1.25
 SHRINK_BELOW = 0.6  # share of the slots in use
@@ -23,15 +22,12 @@ class FeatureTable:
     def __init__(self) -> None:
         self._slots = Features.empty()
         self._references = np.zeros(0, dtype=np.int32)
-        # Sorted arrays, because a dict of integers would cost a third of a typical feature.
-        self._sorted_keys: Keys = np.zeros(0, dtype=np.uint64)
-        self._sorted_slots: Slots = np.zeros(0, dtype=np.int32)
-        self._freed = 0
-        """Entries of the sorted arrays that are yet to be taken out, which copies them whole."""
+        self._index = KeyIndex()
+        self._free: Slots = np.zeros(0, dtype=np.int32)
         self._content_bytes = 0
 
     def __len__(self) -> int:
-        return len(self._sorted_keys) - self._freed
+        return len(self._references) - len(self._free)
 
     @property
     def size_bytes(self) -> int:
@@ -41,7 +37,7 @@ class FeatureTable:
         return self._slots.take(slots.astype(np.intp))
 
     def envelopes(self, slots: Slots) -> NDArray[np.float64]:
-        return self._slots.envelopes[slots]
+        return self._slots.rows.take(slots)["envelope"]  # whole rows are gathered much faster
 
     def touching(self, box: Box) -> Mask:
         """By slot, whether the feature touches the box."""
@@ -51,19 +47,18 @@ class FeatureTable:
 
     def find(self, keys: Keys) -> tuple[Indices, Slots]:
         """Which of the keys are here, and in which slots."""
-        places, known = self._locate(keys)
-        return np.flatnonzero(known), self._sorted_slots[places[known]]
+        slots = self._index.slots_of(keys)
+        known = np.flatnonzero(slots != ABSENT)
+        return known, slots[known]
 
     def put(self, features: Features, references: NDArray[np.int32]) -> Slots:
         """Give each of some distinct features a slot; of two versions, the later fetched stays."""
-        places, known = self._locate(features.keys)
-        slots = np.empty(len(features), dtype=np.int32)
-        slots[known] = self._sorted_slots[places[known]]
+        slots = self._index.slots_of(features.keys)
+        known = slots != ABSENT
         new = np.flatnonzero(~known)
         new = new[np.argsort(features.keys[new])]
-        slots[new] = self._free_slots(len(new))
-        self._sorted_keys = np.insert(self._sorted_keys, places[new], features.keys[new])
-        self._sorted_slots = np.insert(self._sorted_slots, places[new], slots[new])
+        slots[new] = self._claim(len(new))
+        self._index.add(features.keys[new], slots[new])
         self._references[slots] += references
 
         # Times from other peers are estimates, so versions count first where there are any.
@@ -85,42 +80,37 @@ class FeatureTable:
         freed = distinct(slots[self._references[slots] == 0])
         if not len(freed):
             return
-        self._freed += len(freed)
+        self._index.remove(self._slots.keys[freed])
+        self._free = np.concatenate([freed, self._free])
         self._write(freed, _blank(len(freed)))
 
     def shrink(self) -> Slots | None:
         """Give unused slots back if they are many. Returns each old slot's new number."""
         if len(self) >= SHRINK_BELOW * len(self._references):
             return None
-        self._forget_freed()
         used = self._references > 0
         renumbered = (np.cumsum(used) - 1).astype(np.int32)
         self._slots = self._slots.where(used)
         self._references = self._references[used]
-        self._sorted_slots = renumbered[self._sorted_slots]
+        self._index.renumber(renumbered)
+        self._free = np.zeros(0, dtype=np.int32)
         return renumbered
 
-    def _forget_freed(self) -> None:
-        if self._freed:
-            used = self._references[self._sorted_slots] > 0
-            self._sorted_keys = self._sorted_keys[used]
-            self._sorted_slots = self._sorted_slots[used]
-            self._freed = 0
+    def _claim(self, count: int) -> Slots:
+        if count > len(self._free):
+            self._grow(max(len(self) + count, int(len(self._references) * GROWTH)))
+        claimed, self._free = self._free[:count], self._free[count:]
+        return claimed
 
-    def _locate(self, keys: Keys) -> tuple[Indices, Mask]:
-        self._forget_freed()
-        places = np.searchsorted(self._sorted_keys, keys)
-        known = places < len(self)
-        known[known] = self._sorted_keys[places[known]] == keys[known]
-        return places, known
-
-    def _free_slots(self, count: int) -> Indices:
-        capacity = len(self._references)
-        if len(self) + count > capacity:
-            more = max(len(self) + count, int(capacity * GROWTH)) - capacity
-            self._slots = Features.joined([self._slots, _blank(more)])
-            self._references = np.append(self._references, np.zeros(more, dtype=np.int32))
-        return np.flatnonzero(self._references == 0)[:count]
+    def _grow(self, capacity: int) -> None:
+        old, grown = self._slots, _blank(capacity)
+        # As bytes, since numpy copies records field by field.
+        grown.rows[: len(old)].view(np.uint8)[:] = old.rows.view(np.uint8)
+        grown.encoded[: len(old)], grown.shapes[: len(old)] = old.encoded, old.shapes
+        self._slots = grown
+        added = np.arange(len(old), capacity, dtype=np.int32)
+        self._references = np.append(self._references, np.zeros_like(added))
+        self._free = np.append(self._free, added)
 
     def _write(self, slots: Slots, features: Features) -> None:
         self._content_bytes += int(features.sizes.sum() - self._slots.rows["size"][slots].sum())

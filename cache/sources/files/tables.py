@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 
 from ...features import Features, Objects
+from ...geojson import tight
 from ...schema import Kind, Schema
 from ..coordinates import encode_geometries
 from ..kinds import kind_of
@@ -38,17 +39,16 @@ def layer_of_columns(
         batch = slice(start, start + BATCH_ROWS)
         cells = [values[batch] for values in columns.values()]
         rows = zip(ids[batch], encode_geometries(geometries[batch]), *cells, strict=True)
-        encoded += [
-            encoder.encode(
-                {
-                    "type": "Feature",
-                    "id": row[0],
-                    "geometry": msgspec.Raw(row[1]),
-                    "properties": dict(zip(columns, row[2:], strict=True)),
-                }
-            )
+        features = (
+            {
+                "type": "Feature",
+                "id": row[0],
+                "geometry": msgspec.Raw(row[1]),
+                "properties": dict(zip(columns, row[2:], strict=True)),
+            }
             for row in rows
-        ]
+        )
+        encoded += (tight(encoder.encode(feature)) for feature in features)
     kinds: dict[str, Kind] = {
         name: kind_of(values) or declared.properties.get(name, "any")
         for name, values in columns.items()

@@ -1,0 +1,58 @@
+import gc
+import random
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from parcelmesh.cache import cells
+from parcelmesh.cache.geojson import features_from
+from parcelmesh.cache.key_index import ABSENT, KeyIndex
+from parcelmesh.cache.source import Bundle, Origin, Parcel
+from parcelmesh.cache.store import Store
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_index_of_keys_agrees_with_a_dict(seed):
+    rng = random.Random(seed)
+    universe = sorted({0, 2**64 - 1, *(rng.getrandbits(64) for _ in range(600))})
+    index, model = KeyIndex(), {}
+    for step in range(150):
+        some = sorted(rng.sample(universe, rng.choice([0, 3, 8, 8, 200])))
+        if step % 40 == 39:
+            index.renumber(np.arange(1000, dtype=np.int32)[::-1])
+            model = {key: 999 - slot for key, slot in model.items()}
+        elif rng.random() < 0.4:
+            index.remove(np.array(some, dtype=np.uint64))
+            model = {key: model[key] for key in model.keys() - some}
+        else:
+            new = {key: rng.randrange(1000) for key in some if key not in model}
+            index.add(np.array([*new], dtype=np.uint64), np.array([*new.values()], dtype=np.int32))
+            model |= new
+        found = index.slots_of(np.array(universe, dtype=np.uint64))
+        assert found.tolist() == [model.get(key, ABSENT) for key in universe]
+
+
+def points(first, count, x, padding):
+    template = b'{"id":%d,"geometry":{"type":"Point","coordinates":[%d,1]},"properties":{"a":"%s"}}'
+    return features_from([template % (first + n, x, b"x" * padding) for n in range(count)])
+
+
+@pytest.mark.parametrize("padding", [10, 600, 1300])
+def test_a_store_under_churn_takes_no_more_memory_than_it_says(padding):
+    store = Store(200_000)
+    points(0, 1, 0, 0)  # Whatever loads on first use is not the store's.
+    gc.disable()
+    tracemalloc.start()
+    try:
+        for step in range(24):
+            parcel = Parcel(cells.cell_at(8, int((step * 2 + 180) / 360 * 256), 129), 0.0)
+            store.keep(
+                "a", Bundle(points(40 * step, 40, step * 2, padding), (parcel,), Origin.BACKEND)
+            )
+        taken, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert store.stats().evicted_parcels
+    assert taken <= 1.1 * store.size_bytes
