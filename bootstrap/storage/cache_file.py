@@ -110,7 +110,8 @@ class CacheFile:
                 connection,
                 "INSERT INTO features VALUES {} "
                 "ON CONFLICT (digest) DO UPDATE SET uses = uses + excluded.uses",
-                [(digest, uses[digest], body) for digest, body in bodies.items()],
+                # In order, so that a large index is gone through once and not at random.
+                [(digest, uses[digest], bodies[digest]) for digest in sorted(bodies)],
             )
 
     def remove(self, parcel_ids: Sequence[int]) -> None:
