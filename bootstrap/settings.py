@@ -57,6 +57,7 @@ class Settings:
     layer_ages: Mapping[str, float] = field(default_factory=dict[str, float])
     """The same for single layers, which take these before any other."""
     local_copies: bool = True
+    widening: bool = True
     persist: bool = True
     """Whether the cache is kept in the state folder."""
     summaries: str = DEFAULT_SUMMARIES
@@ -100,6 +101,7 @@ class Options(TypedDict, total=False):
     max_age: str | float | Sequence[str | float] | None
     replacement: str
     local_copies: bool
+    widening: bool
     persist: bool
     summaries: str
     credentials: str | os.PathLike[str] | None
@@ -130,6 +132,7 @@ def settings_from(options: Options) -> Settings:
         max_age_seconds=ages.get(None),
         layer_ages={layer: age for layer, age in ages.items() if layer is not None},
         local_copies=options.get("local_copies", True),
+        widening=options.get("widening", True),
         persist=options.get("persist", True),
         given=options,
         summaries=options.get("summaries", DEFAULT_SUMMARIES),

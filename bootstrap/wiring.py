@@ -240,6 +240,8 @@ class Wiring:
             max_age=max_age,
             layer_ages=settings.layer_ages,
             local_copies=settings.local_copies,
+            # Only a file has no pacer, and that is in memory already.
+            widening=settings.widening and (route is None or route.pacer is not None),
             periodic_summaries=settings.summaries == PERIODIC_SUMMARIES,
         )
         seeder = Seeder(node, self._store, cache, route.service if route else None, nursery)

@@ -159,6 +159,10 @@ NoLocalCopies = Annotated[
     bool,
     Option("--no-local-copies", help="Keep only this peer's own ground.", rich_help_panel=_CACHE),
 ]
+NoWidening = Annotated[
+    bool,
+    Option("--no-widening", help="Fetch only what queries ask for.", rich_help_panel=_CACHE),
+]
 Summaries = Annotated[
     str,
     Option(
@@ -213,6 +217,7 @@ def settings_from(given: Mapping[str, Any]) -> Settings:
         replacement=given["replacement"],
         max_age=given["max_age"],
         local_copies=not given["no_local_copies"],
+        widening=not given["no_widening"],
         persist=not given["no_persist"],
         summaries=given["summaries"],
         credentials=given["credentials"],
