@@ -2,10 +2,11 @@
 
 import json
 import re
+from functools import lru_cache
 from typing import Any
 
 from ..errors import RequestError
-from ..schema import Schema
+from ..schema import Kind, Schema
 from .checking import checked
 from .expressions import Expression
 from .limits import MAX_CHARACTERS, check_depth
@@ -13,6 +14,8 @@ from .scalars import number_of
 from .syntax import document_of
 
 LANGUAGES = ("cql2-text", "cql2-json")
+REMEMBERED_FILTERS = 64  # a map sends the same few with every window
+MAX_REMEMBERED_CHARACTERS = 1_000
 
 _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*+"?|[\[\]{}]', re.DOTALL)
 
@@ -27,7 +30,18 @@ def parse_filter(text: str, language: str, schema: Schema) -> Expression:
             f"The filter is longer than {MAX_CHARACTERS:,} characters; "
             "shorten it, or split the query."
         )
-    return checked(document_of(text) if language == "cql2-text" else _decoded(text), schema)
+    parse = _remembered if len(text) <= MAX_REMEMBERED_CHARACTERS else _parsed
+    return parse(text, language, tuple(schema.properties.items()), schema.geometry_name)
+
+
+def _parsed(
+    text: str, language: str, properties: tuple[tuple[str, Kind], ...], geometry_name: str
+) -> Expression:
+    document = document_of(text) if language == "cql2-text" else _decoded(text)
+    return checked(document, Schema(dict(properties), geometry_name))
+
+
+_remembered = lru_cache(REMEMBERED_FILTERS)(_parsed)
 
 
 def _decoded(text: str) -> Any:

@@ -234,3 +234,11 @@ def test_a_name_that_cannot_be_written_is_an_error(name):
 def test_coordinates_are_written_without_rounding():
     tree = parse("S_EQUALS(geom, POINT(1.2345678901234567e-20 0.30000000000000004))")
     assert parse(write_text(tree)) == tree
+
+
+def test_one_text_is_read_anew_for_a_layer_with_other_columns():
+    text = "a = 'x' AND shape IS NULL"
+    parse_filter(text, "cql2-text", Schema({"a": "string"}, "shape"))
+    for other in (Schema({"a": "integer"}, "shape"), Schema({"a": "string"}, "outline")):
+        with pytest.raises(RequestError):
+            parse_filter(text, "cql2-text", other)
