@@ -19,6 +19,7 @@ from . import limits
 from .frames import FrameError, VersionError
 from .interface import Address, DialError, StrangerError
 from .link import Link
+from .secure import SecureStream
 
 _BAD_SIGNATURE = 7  # OpenSSL's X509_V_ERR_CERT_SIGNATURE_FAILURE
 
@@ -96,12 +97,10 @@ async def _connect(address: Address) -> trio.SocketStream:
 
 
 async def _secure(socket: trio.SocketStream, contexts: TlsContexts, *, dialled: bool) -> Link:
-    # Frames show where a stream was cut, so TLS's own closing message is not needed.
     context = contexts.client if dialled else contexts.server
-    stream = trio.SSLStream(socket, context, server_side=not dialled, https_compatible=True)
+    stream = SecureStream(socket, context, dialled=dialled)
     try:
-        await stream.do_handshake()
-        link = Link(stream, _proven_id(stream.getpeercert(binary_form=True)), dialled=dialled)
+        link = Link(stream, _proven_id(await stream.shake_hands()), dialled=dialled)
         if not dialled:
             await link.ping()
         await link.expect_ping()
@@ -120,8 +119,7 @@ def _proven_id(certificate: bytes) -> PeerId:
 
 
 def _explain(error: Exception, address: Address) -> DialError:
-    cause = error.__cause__
-    if isinstance(cause, ssl.SSLCertVerificationError) and cause.verify_code == _BAD_SIGNATURE:
+    if isinstance(error, ssl.SSLCertVerificationError) and error.verify_code == _BAD_SIGNATURE:
         return StrangerError(
             f"The peer at {address} holds another invite; "
             "compare yours with what 'parcelmesh invite' prints there."

@@ -15,6 +15,7 @@ from ..identity import PeerId
 from . import limits
 from .frames import Decoder, FrameError, Kind, Outbox, frame
 from .interface import Received
+from .secure import SecureStream
 
 _STREAM_ERRORS = (trio.BrokenResourceError, trio.ClosedResourceError, OSError, FrameError)
 
@@ -22,13 +23,11 @@ _log = logging.getLogger(__name__)
 
 
 class Link:
-    def __init__(
-        self, stream: trio.SSLStream[trio.SocketStream], peer: PeerId, *, dialled: bool
-    ) -> None:
+    def __init__(self, stream: SecureStream, peer: PeerId, *, dialled: bool) -> None:
         self.peer = peer
         self.dialled = dialled
-        self.host: str = stream.transport_stream.socket.getpeername()[0]
-        self.own_host: str = stream.transport_stream.socket.getsockname()[0]
+        self.host: str = stream.tcp.socket.getpeername()[0]
+        self.own_host: str = stream.tcp.socket.getsockname()[0]
         self.is_outmoded = False
         self.last_used = self._last_heard = trio.current_time()
         self._stream = stream
@@ -73,7 +72,7 @@ class Link:
 
     def abort(self) -> None:
         self._outbox = Outbox()
-        self._stream.transport_stream.socket.close()
+        self._stream.tcp.socket.close()
 
     async def ping(self) -> None:
         await self._write(frame(Kind.PING))
@@ -117,12 +116,13 @@ class Link:
         """`None` at the end of the stream."""
         while (item := self._decoder.next()) is None:
             with trio.move_on_after(limits.STALL_TIMEOUT_S) as self._patience:
-                data = await self._stream.receive_some(limits.MAX_FRAME_BYTES)
-                if not data:
+                records = await self._stream.receive()
+                if not records:
                     return None
                 self._last_heard = trio.current_time()
                 self._enquiry.cancel()
-                self._decoder.feed(data)
+                for record in records:
+                    self._decoder.feed(record)
             if self._patience.cancelled_caught:
                 raise TimeoutError("the peer is silent")
         return item
@@ -160,7 +160,7 @@ class Link:
             with trio.move_on_after(limits.STALL_TIMEOUT_S):
                 await self._read_close.wait()
         # Only half: closing a socket with unread data resets it, and that may destroy what we sent.
-        await self._stream.transport_stream.send_eof()
+        await self._stream.tcp.send_eof()
 
     async def _rest(self) -> None:
         self._work = trio.Event()
@@ -171,6 +171,6 @@ class Link:
 
     async def _write(self, data: bytes) -> None:
         with trio.move_on_after(limits.STALL_TIMEOUT_S):
-            await self._stream.send_all(data)
+            await self._stream.send(data)
             return
         raise TimeoutError("the peer does not read")
