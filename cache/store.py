@@ -88,11 +88,15 @@ class Store:
         return shelf.probe(want, self._uses)
 
     def find(self, layer: str, feature_id: str) -> Features:
+        found = self.with_keys(layer, [key_of(feature_id)])
+        return found.where(~found.patched)
+
+    def with_keys(self, layer: str, keys: Sequence[int]) -> Features:
+        """Those that are held, in that order, with whichever columns they have."""
         if layer not in self._shelves:
             return Features.empty()
         table = self._shelves[layer].table
-        found = table.take(table.find(np.array([key_of(feature_id)], dtype=np.uint64))[1])
-        return found.where(~found.patched)
+        return table.take(table.find(np.array(keys, dtype=np.uint64))[1])
 
     def keep(self, layer: str, bundle: Bundle, *, passing: bool = False) -> None:
         """Add the bundle's parcels, and evict others if need be."""

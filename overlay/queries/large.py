@@ -13,7 +13,6 @@ import numpy as np
 
 from ...cache import cells
 from ...cache.boxes import Box, bounding
-from ...cache.cells import Cell
 from ...cache.errors import RequestError
 from ...cache.features import Features
 from ...cache.source import Parcel, Want
@@ -23,7 +22,6 @@ LARGE_BYTES = 4_096  # naming one costs 27
 MAX_NAMED_FEATURES = 64
 MAX_NAMED_BYTES = 8 << 20  # they are hashed for each question, and outlive an eviction
 MAX_TRACKED_PER_LAYER = 2_048
-MAX_CELLS_PER_FEATURE = 4
 
 
 class Content(NamedTuple):
@@ -40,8 +38,6 @@ class Content(NamedTuple):
 class _Sighting(NamedTuple):
     envelope: Box
     size: int
-    cells: tuple[Cell, ...]
-    """The latest parcels to bring it, which may have gone since."""
 
 
 @dataclass(slots=True)
@@ -51,7 +47,7 @@ class Savings:
 
 
 class LargeFeatures:
-    """Where in the store the large features are. It keeps none alive by itself."""
+    """Which large features the store has had. It keeps none alive by itself."""
 
     def __init__(self, store: Store) -> None:
         self.saved = Savings()
@@ -68,16 +64,21 @@ class LargeFeatures:
             return {}
         ground = bounding(map(cells.box_of, want.cells))
         keys = [key for key, seen in tracked.items() if seen.envelope.meets(ground)]
+        keys = sorted(keys, key=lambda key: -tracked[key].size)[:MAX_NAMED_FEATURES]
+        features = self._store.with_keys(want.layer, keys)
+        held = dict(
+            zip(
+                features.keys.tolist(), map(Content, features.encoded, features.shapes), strict=True
+            )
+        )
         found: dict[int, Content] = {}
         room = MAX_NAMED_BYTES
-        for key in sorted(keys, key=lambda key: -tracked[key].size)[:MAX_NAMED_FEATURES]:
-            if tracked[key].size > room:
-                continue
-            if content := self._look_up(want.layer, key, tracked[key].cells):
-                found[key] = content
-                room -= tracked[key].size
-            else:
+        for key in keys:
+            if key not in held:
                 del tracked[key]
+            elif tracked[key].size <= room:
+                found[key] = held[key]
+                room -= tracked[key].size
         return found
 
     def restored(self, features: Features, named: Mapping[int, Content]) -> Features:
@@ -99,28 +100,17 @@ class LargeFeatures:
             for bundle in self._store.bundles_at(layer, parcel.cell):
                 rows = bundle.features.rows
                 for row in rows[rows["size"] >= LARGE_BYTES]:
-                    earlier = tracked.pop(key := int(row["key"]), None)
-                    places = dict.fromkeys([parcel.cell, *(earlier.cells if earlier else ())])
-                    latest = tuple(places)[:MAX_CELLS_PER_FEATURE]
-                    tracked[key] = _Sighting(
-                        Box(*row["envelope"].tolist()), int(row["size"]), latest
-                    )
+                    tracked.pop(key := int(row["key"]), None)
+                    tracked[key] = _Sighting(Box(*row["envelope"].tolist()), int(row["size"]))
             while len(tracked) > MAX_TRACKED_PER_LAYER:
                 del tracked[next(iter(tracked))]
-
-    def _look_up(self, layer: str, key: int, places: Sequence[Cell]) -> Content | None:
-        for cell in places:
-            for bundle in self._store.bundles_at(layer, cell):
-                features = bundle.features
-                for at in np.flatnonzero(features.keys == np.uint64(key)):
-                    return Content(features.encoded[at], features.shapes[at])
-        return None
 
 
 def without_named(features: Features, digests: Mapping[int, bytes]) -> Features:
     """The features, with no content for those that the asker has just as they are here."""
     encoded, shapes = features.encoded.copy(), features.shapes.copy()
-    for at in np.flatnonzero(np.isin(features.keys, np.array(list(digests), dtype=np.uint64))):
-        if Content(encoded[at], shapes[at]).digest == digests[int(features.keys[at])]:
+    for at in np.flatnonzero(features.sizes >= LARGE_BYTES):
+        digest = digests.get(int(features.keys[at]))
+        if digest and digest == Content(encoded[at], shapes[at]).digest:
             encoded[at] = shapes[at] = b""
     return Features(features.rows, encoded, shapes)

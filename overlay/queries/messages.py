@@ -108,19 +108,22 @@ class PackedBundle(msgspec.Struct, array_like=True):
     oldest: float
 
     def is_sound(self) -> bool:
-        """A geometry that cannot be read would be cached, and fail every query that meets it."""
         count = len(self.encoded)
-        if len(self.shapes) != count or len(self.rows) != count * ROW.itemsize:
-            return False
+        return (
+            len(self.shapes) == count
+            and len(self.rows) == count * ROW.itemsize
+            and are_cells(self.missing)
+            and are_cells([parcel[0] for parcel in self.parcels])
+            and not math.isnan(self.oldest)
+            and (not self.parcels or self._has_readable_shapes())
+        )
+
+    def _has_readable_shapes(self) -> bool:
+        """Parcels are cached, where one that cannot be read would fail every query to meet it."""
         shapes = objects([shape for shape in self.shapes if shape])
         with np.errstate(invalid="ignore"):
             geometries = shapely.from_wkb(shapes, on_invalid="ignore")
-        return (
-            are_cells(self.missing)
-            and are_cells([parcel[0] for parcel in self.parcels])
-            and not math.isnan(self.oldest)
-            and bool(np.all(shapely.is_geometry(geometries)))
-        )
+        return bool(np.all(shapely.is_geometry(geometries)))
 
 
 class Working(Message, tag="working"):
