@@ -6,6 +6,7 @@ positions, which is what gives answers their order.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ FINEST_LEVEL = 24  # about 2 m
 FINEST_COVER_LEVEL = 18  # about 100 m: below this a request costs more than its features
 MAX_COVER_CELLS = 64
 MAX_OVERFETCH = 4.0  # expected area of a cover, over the area asked for
+MAX_REMEMBERED_BOXES = 1024  # one read needs the box of each cell several times
 
 ROOT: Cell = 1
 # Two parcels have no ground. They take the two numbers that no quadtree cell has.
@@ -61,6 +63,7 @@ def lineage(cell: Cell) -> Iterator[Cell]:
         cell >>= 2
 
 
+@lru_cache(MAX_REMEMBERED_BOXES)
 def box_of(cell: Cell) -> Box:
     """The cell's ground. Its edges are exact in floating point."""
     if not has_ground(cell):
@@ -134,15 +137,16 @@ def split_at(cells: Iterable[Cell], position: int) -> tuple[list[Cell], list[Cel
 
 def positions_of(points: NDArray[np.float64]) -> Positions:
     """The position of each `(longitude, latitude)` row."""
-    steps = np.floor((points - WORLD[:2]) / _size(FINEST_LEVEL))
-    spread = _spread(np.clip(steps, 0, (1 << FINEST_LEVEL) - 1).astype(np.int64))
-    return spread[:, 0] | spread[:, 1] << 1
+    width, height = _size(FINEST_LEVEL)
+    steps = np.array([(points[:, 0] - WORLD.west) / width, (points[:, 1] - WORLD.south) / height])
+    spread = _spread(steps.clip(0.0, (1 << FINEST_LEVEL) - 1.0).astype(np.int64))
+    return spread[0] | spread[1] << 1
 
 
 def inside(positions: Positions, cells: Sequence[Cell]) -> NDArray[np.bool_]:
     """Which positions lie in any of the cells, which must not overlap."""
     edges = np.array(sorted(span_of(cell) for cell in cells), dtype=np.int64).ravel()
-    return np.searchsorted(edges, positions, side="right") % 2 == 1
+    return edges.searchsorted(positions, side="right") & 1 == 1
 
 
 def cover(region: Region) -> list[Cell]:
@@ -157,18 +161,20 @@ def cover_at(box: Box, level: int) -> list[Cell]:
     width, height = _size(level)
     columns = _steps(box.west - WORLD.west, box.east - WORLD.west, width, level)
     rows = _steps(box.south - WORLD.south, box.north - WORLD.south, height, level)
-    return [cell_at(level, column, row) for column in columns for row in rows]
+    norths = [_spread(row) << 1 for row in rows]
+    return [east | north for east in (cell_at(level, at, 0) for at in columns) for north in norths]
 
 
 def _level_for(box: Box) -> int:
     """The coarsest level that fetches little beyond the box, unless that takes too many cells."""
     across, up = box.east - box.west, box.north - box.south
+    width, height = _size(0)
     for level in range(FINEST_COVER_LEVEL):
-        width, height = _size(level)
         if (across + width) * (up + height) <= MAX_OVERFETCH * across * up:
             return level
         if (2 * across / width + 2) * (2 * up / height + 2) > MAX_COVER_CELLS:
             return level
+        width, height = width / 2, height / 2
     return FINEST_COVER_LEVEL
 
 

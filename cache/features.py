@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 Keys = NDArray[np.uint64]
 Objects = NDArray[np.object_]
+_Degrees = NDArray[np.float64]
 
 ROW = np.dtype(
     [
@@ -28,6 +30,11 @@ ROW = np.dtype(
         ("padding", "V3"),
     ]
 )
+_OPAQUE_ROW = np.dtype((np.void, ROW.itemsize))  # numpy copies a `ROW` field by field
+
+LARGE_SHAPE_BYTES = 512
+REMEMBERED_SHAPES = ((8 << 10, 192), (128 << 10, 16))  # up to so many bytes, so many of them
+_DECODERS = tuple((most, lru_cache(count)(shapely.from_wkb)) for most, count in REMEMBERED_SHAPES)
 
 
 def key_of(feature_id: object) -> int:
@@ -79,7 +86,7 @@ class Features:
         if len(blocks) <= 1:
             return blocks[0] if blocks else cls.empty()
         return cls(
-            np.concatenate([block.rows for block in blocks]),
+            np.concatenate([block.rows.view(_OPAQUE_ROW) for block in blocks]).view(ROW),
             np.concatenate([block.encoded for block in blocks]),
             np.concatenate([block.shapes for block in blocks]),
         )
@@ -126,7 +133,7 @@ class Features:
         fetched_at: float | NDArray[np.float64],
         versions: int | NDArray[np.int64] | None = None,
     ) -> "Features":
-        rows = self.rows.copy()
+        rows = self.rows.view(_OPAQUE_ROW).copy().view(ROW)
         rows["fetched_at"] = fetched_at
         if versions is not None:
             rows["version"] = versions
@@ -139,36 +146,62 @@ class Features:
 
     def newest(self) -> Indices:
         """The index of the most recently fetched copy of each feature, by ascending key."""
-        order = np.lexsort((-self.fetched_at, -self.versions, self.keys))
+        order = self.keys.argsort()
         keys = self.keys[order]
-        first = np.ones(len(keys), dtype=bool)
-        first[1:] = keys[1:] != keys[:-1]
-        return order[first]
+        starts = np.ones(len(keys) + 1, dtype=bool)
+        starts[1:-1] = keys[1:] != keys[:-1]
+        # Few are repeated, and only those need the slow sort.
+        repeated = ~(starts[:-1] & starts[1:])
+        copies = order[repeated]
+        ranks = copies, -self.fetched_at[copies], -self.versions[copies], keys[repeated]
+        order[repeated] = copies[np.lexsort(ranks)]
+        return order[starts[:-1]]
 
     def distinct(self) -> "Features":
         return self.take(self.newest())
 
     def geometries(self) -> Objects:
         """A shapely geometry, or `None`, for each feature."""
-        geometries = np.full(len(self), None, dtype=object)
-        extended = self.shapes.astype(bool)
-        points = ~extended & ~np.isnan(self.anchors[:, 0])
-        geometries[extended] = shapely.from_wkb(self.shapes[extended])
-        geometries[points] = shapely.points(self.anchors[points])
+        geometries = np.empty(len(self), dtype=object)
+        lengths = np.fromiter(map(len, self.shapes), np.intp, len(self))
+        is_large = lengths >= LARGE_SHAPE_BYTES
+        small = (lengths > 0) & ~is_large
+        geometries[small] = shapely.from_wkb(self.shapes[small])
+        geometries[is_large] = objects([_decoded(shape) for shape in self.shapes[is_large]])
+        if not lengths.all():
+            points = (lengths == 0) & ~np.isnan(self.anchors[:, 0])
+            geometries[points] = shapely.points(self.anchors[points])
         return geometries
+
+
+def _decoded(shape: bytes) -> shapely.Geometry | None:
+    """A route or a river passes near most windows of a town, and each has to test it.
+
+    The result is shared between threads, so it must not be prepared.
+    """
+    for most_bytes, decode in _DECODERS:
+        if len(shape) <= most_bytes:
+            return decode(shape)
+    return shapely.from_wkb(shape)
 
 
 def envelopes_meet(envelopes: NDArray[np.float64], boxes: Sequence[Box]) -> Mask:
     """Which envelopes touch any of the boxes."""
-    west, south, east, north = envelopes.T
-    mask = np.zeros(len(envelopes), dtype=bool)
+    return _meet(envelopes[:, 0], envelopes[:, 1], envelopes[:, 2], envelopes[:, 3], boxes)
+
+
+def points_inside(points: NDArray[np.float64], boxes: Sequence[Box]) -> Mask:
+    """Which points lie in any of the boxes."""
+    longitudes, latitudes = points[:, 0], points[:, 1]
+    return _meet(longitudes, latitudes, longitudes, latitudes, boxes)
+
+
+def _meet(
+    west: _Degrees, south: _Degrees, east: _Degrees, north: _Degrees, boxes: Sequence[Box]
+) -> Mask:
+    mask = np.zeros(len(west), dtype=bool)
     for box in boxes:
         mask |= (
             (west <= box.east) & (east >= box.west) & (south <= box.north) & (north >= box.south)
         )
     return mask
-
-
-def points_inside(points: NDArray[np.float64], boxes: Sequence[Box]) -> Mask:
-    """Which points lie in any of the boxes."""
-    return envelopes_meet(np.concatenate([points, points], axis=1), boxes)

@@ -33,10 +33,8 @@ class Run:
     def merged(cls, bundles: Sequence[Bundle]) -> "Run":
         """The newest copy of each feature, with no position yet."""
         features = Features.joined([bundle.features for bundle in bundles])
-        origins = np.repeat(
-            np.array([bundle.origin for bundle in bundles], dtype=np.int8),
-            [len(bundle.features) for bundle in bundles],
-        )
+        origins = np.array([int(bundle.origin) for bundle in bundles], dtype=np.int8)
+        origins = origins.repeat([len(bundle.features) for bundle in bundles])
         run = cls(features, origins, np.zeros(len(features), dtype=np.int64))
         return run.take(features.newest()) if len(bundles) > 1 else run
 
@@ -104,11 +102,16 @@ def _ground_of(missing: Sequence[Cell], window: Region | None) -> list[Box]:
     return [box.within(part) for box in boxes for part in window or (WORLD,) if box.meets(part)]
 
 
-async def digested(bundles: Sequence[Bundle], work: Callable[[Run], Run]) -> Run:
-    """Merge the bundles and work on them, off the trio loop if that would hold up heartbeats."""
+async def digested(
+    bundles: Sequence[Bundle], work: Callable[[Run], Run], *, is_linear: bool = False
+) -> Run:
+    """Merge the bundles and work on them, off the trio loop if that would hold up heartbeats.
+
+    Work that `is_linear` in a geometry's size, as the test against a box is, minds only the total.
+    """
     sizes = [bundle.features.sizes for bundle in bundles]
-    if sum(int(each.sum()) for each in sizes) > MAX_BYTES_ON_THE_LOOP or any(
-        each.max(initial=0) > MAX_FEATURE_BYTES_ON_THE_LOOP for each in sizes
+    if sum(int(each.sum()) for each in sizes) > MAX_BYTES_ON_THE_LOOP or not (
+        is_linear or all(each.max(initial=0) <= MAX_FEATURE_BYTES_ON_THE_LOOP for each in sizes)
     ):
         return await trio.to_thread.run_sync(lambda: work(Run.merged(bundles)))
     return work(Run.merged(bundles))

@@ -2,9 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-
-import numpy as np
+from functools import partial
 
 from . import cells
 from .boxes import Region
@@ -25,10 +23,14 @@ class Walk:
         region: Region | None,
         accepts: Callable[[Features], Mask],
         start: int = 0,
+        *,
+        tests_geometry: bool = True,
     ) -> None:
+        """`tests_geometry` says whether `accepts` may relate one geometry to another."""
         self._reader = reader
         self._region = region
         self._accepts = accepts
+        self._is_linear = not tests_geometry
         if region is None:
             ground, self._window = [cells.ROOT, cells.UNPLACED], None
         else:
@@ -54,7 +56,7 @@ class Walk:
                 batch, rest = self._in_window(batch), later + rest
         self._pending = self._in_window(rest)
         self._starts = [cells.span_of(cell)[0] for cell in batch]
-        return await digested(bundles, lambda run: self._ordered(run, batch))
+        return await digested(bundles, partial(self._ordered, batch), is_linear=self._is_linear)
 
     def floor_of(self, position: int) -> int:
         """The start of the cell in which the last run had this position."""
@@ -64,12 +66,14 @@ class Walk:
         """Dividing a cell on the region's rim leaves some pieces outside it."""
         return [cell for cell in ground if cells.meets(cell, self._window)]
 
-    def _ordered(self, run: Run, batch: Sequence[Cell]) -> Run:
+    def _ordered(self, batch: Sequence[Cell], run: Run) -> Run:
         run = run.where(self._accepts(run.features))
         positions = positions_in(run.features, self._region)
-        here = np.flatnonzero(cells.inside(positions, batch))
-        order = here[np.lexsort((run.features.keys[here], positions[here]))]
-        return replace(run, positions=positions).take(order)
+        # Keys are distinct, so only the second sort need be of the slow, stable kind.
+        order = run.features.keys.argsort()
+        order = order[positions[order].argsort(kind="stable")]
+        order = order[cells.inside(positions[order], batch)]
+        return Run(run.features, run.origins, positions).take(order)
 
 
 def _span(batch: Sequence[Cell]) -> tuple[int, int]:

@@ -59,6 +59,25 @@ def test_a_stray_hole_counts_only_within_the_envelope():
     assert distances_to((20, 1), features) >= bounds_to((20, 1), features)[0]
 
 
+def test_shapes_of_every_size_decode_to_themselves_again_and_again():
+    lines = [shapely.linestrings(np.arange(2.0 * n).reshape(n, 2)) for n in (2, 40, 41, 900, 9000)]
+    given = [None, shapely.Point(1, 2), *lines]
+    features = Features.of(range(len(given)), [b"{}"] * len(given), np.array(given))
+    assert list(features.geometries()) == given
+    assert list(features.take(np.arange(len(given))[::-1]).geometries()) == given[::-1]
+
+
+def test_the_newest_copy_has_the_latest_version_then_time_and_then_comes_first():
+    rng = random.Random(1)
+    ids = [rng.randrange(150) for _ in range(400)]
+    times, versions = (np.array(rng.choices(range(3), k=len(ids))) for _ in range(2))
+    features = Features.of(ids, [b"{}"] * len(ids), np.full(len(ids), None))
+    best = {}
+    for at in sorted(range(len(ids)), key=lambda at: (-versions[at], -times[at])):
+        best.setdefault(int(features.keys[at]), at)
+    assert features.stamped(times, versions).newest().tolist() == [best[k] for k in sorted(best)]
+
+
 def filled():
     """A parcel with one point for each cell of the ground, the cell being its id."""
     kept = Store(2**30)
