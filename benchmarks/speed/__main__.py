@@ -76,8 +76,12 @@ def main():
     if lacking := missing(names):
         sys.exit(f"The benchmark needs {'; '.join(lacking)}.")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
-    rows = [row for name in names for row in run_case(name, arguments.quick)]
-    print(render(rows))
+    rows = []
+    try:
+        for name in names:
+            rows += run_case(name, arguments.quick)
+    finally:
+        print(render(rows))  # Ctrl-C keeps the cases that are done
     sys.exit(any(isinstance(row, Failure) for row in rows))
 
 
