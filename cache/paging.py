@@ -12,6 +12,7 @@ from .audit import Audit
 from .cursor import BEFORE_ALL, Cursor
 from .features import Features, Mask
 from .nearest import POSITIONS_PER_METRE, NearestFirst
+from .patience import Patience
 from .planning import Plan, plan_query
 from .projection import projected
 from .query import Origins, Page, Part, Query
@@ -28,10 +29,12 @@ async def read_page(source: Source, query: Query) -> Page:
     plan = await plan_query(source, query)
     cursor = Cursor() if query.cursor is None else Cursor.decode(query.cursor)
     audit = Audit(None if query.cursor is None else cursor.state)
-    return await audit.page_from(partial(_read, source, query, plan, cursor, audit))
+    return await audit.page_from(partial(_read, source, query, plan, cursor, audit, Patience()))
 
 
-async def _read(source: Source, query: Query, plan: Plan, cursor: Cursor, audit: Audit) -> Page:
+async def _read(
+    source: Source, query: Query, plan: Plan, cursor: Cursor, audit: Audit, patience: Patience
+) -> Page:
     page = _PageBuilder(cursor, query)
     parts: list[Part] = []
     readers: list[Reader] = []
@@ -50,6 +53,7 @@ async def _read(source: Source, query: Query, plan: Plan, cursor: Cursor, audit:
             passing=is_plain or cursor.passed >= MIN_READ_LOAD,
             freshness=query.freshness,
             audit=audit,
+            patience=patience,
         )
         reader = Reader(source, template, max(MIN_READ_LOAD, READ_AHEAD * query.limit))
         readers.append(reader)

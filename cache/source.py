@@ -11,6 +11,7 @@ from .cells import Cell
 from .descriptions import EVERYTHING, Description
 from .features import Features
 from .layers import Layer
+from .patience import Patience
 from .schema import Schema
 from .versions import Versions
 
@@ -73,6 +74,8 @@ class Want:
     """In strict mode, the writes that the features must reflect."""
     audit: "Audit | None" = None
     """Of the page that this is read for. The first cache takes `versions` from it."""
+    patience: Patience | None = None
+    """Of that page too."""
 
     @property
     def version(self) -> int:

@@ -15,6 +15,8 @@ from ..source import USUAL_TERMS, Bundle, Freshness, Source, Want
 PROBE_INTERVAL_SECONDS = 5.0
 MIN_PROBE_INTERVAL_SECONDS = 1.0  # when queries are waiting
 PROBE_PATIENCE_SECONDS = 0.25  # a query's, in case the back-end has just come back
+URGENT_PROBE_INTERVAL_SECONDS = 0.5  # when queries would otherwise fail
+LAST_CHANCE_SECONDS = 1.0  # for which such a query waits, unless a probe has hung for as long
 TICK_SECONDS = 0.5
 VERDICT_SECONDS = 10.0  # for a probe, once a request has timed out
 HUNG_SECONDS = 20.0  # of no answer to a probe or any call; then it counts as down until one comes
@@ -45,6 +47,9 @@ class Breaker:
         """Why it is down."""
         self._layer: str | None = None
         self._probed_at = -math.inf
+        self._probing_since = math.inf
+        self._tested_at = self._returned_at = -math.inf
+        """When the last finished probe began, and when the last outage ended."""
         self._hope_until = -math.inf
         """For the probe under way. Nobody waits for one that has taken long already."""
         self._calls: list[trio.CancelScope] = []
@@ -71,6 +76,22 @@ class Breaker:
         """Have the back-end probed, unless it just was."""
         if trio.current_time() - self._probed_at >= MIN_PROBE_INTERVAL_SECONDS:
             self._doubted.set()
+
+    async def has_returned(self, since: float) -> bool:
+        """Whether an outage has ended since then, by a probe no older if one can soon be had."""
+        if trio.current_time() - self._probing_since < LAST_CHANCE_SECONDS:
+            with trio.move_on_after(LAST_CHANCE_SECONDS):
+                while self.failure is not None and self._tested_at < since:
+                    await self._hasten_probe()
+        return self.failure is None and self._returned_at >= since
+
+    async def _hasten_probe(self) -> None:
+        due = self._probed_at + URGENT_PROBE_INTERVAL_SECONDS
+        if trio.current_time() >= due:
+            self._doubted.set()
+            due = math.inf
+        with trio.move_on_at(due):
+            await self._probed.wait()
 
     async def _guarded(self, call: Callable[[], Awaitable[T]]) -> T:
         if self.failure is not None:
@@ -120,7 +141,7 @@ class Breaker:
             silence = trio.current_time() - self._silent_since if self._calls else 0
             if not in_doubt and silence <= self._usual_silence:
                 continue
-            self._probed_at = math.inf
+            self._probed_at, self._probing_since = math.inf, trio.current_time()
             self._hope_until = trio.current_time() + PROBE_PATIENCE_SECONDS
             self._doubted = trio.Event()
             async with trio.open_nursery() as watchdog:
@@ -132,6 +153,7 @@ class Breaker:
             if self.failure is None and not in_doubt:
                 self._usual_silence *= 2  # so that a slow back-end is not probed for ever
             self._probed_at, self._hope_until = trio.current_time(), -math.inf
+            self._tested_at, self._probing_since = self._probing_since, math.inf
             self._probed.set()
             self._probed = trio.Event()
 
@@ -167,4 +189,6 @@ class Breaker:
         changed = (failure is None) != (self.failure is None)
         self.failure = failure
         if changed:
+            if failure is None:
+                self._returned_at = trio.current_time()
             self._on_change(failure is None)

@@ -18,9 +18,10 @@ from ..invalidation.log import Log, includes
 from ..node import Node
 from ..wire import Message
 from .large import Content, LargeFeatures
-from .ledger import SILENCE_SECONDS, Ledger
+from .ledger import OVERDUE_SECONDS, SILENCE_SECONDS, Ledger
 from .messages import Answer, Failed, Layers, Reply, Role, SchemaReply, TooCrowded, Working
 from .packing import ask_for, unpack, unpack_failure
+from .silences import Silences
 
 MAX_UNREAD_REPLIES = 2_048
 MAX_WAIT_SECONDS = 600.0  # however often a peer says that it is still working
@@ -47,6 +48,7 @@ class Asker:
         self._log = log
         self._large = large
         self._clock = clock
+        self._silences = Silences(node)
         # A restarted peer must not reuse ids that are still on ignore lists.
         self._last_id = rng.getrandbits(62)
         self._inboxes: dict[int, trio.MemorySendChannel[_Event]] = {}
@@ -63,21 +65,44 @@ class Asker:
     ) -> Collected:
         """Send one `Ask` for all the shares by default to the first of their peers; gather replies.
 
+        Peers that are known to be silent are left out, and all once the want's patience is spent.
         Raises what would happen to this peer too: `Crowded`, or the back-end's own error.
         """
+        if role == Role.RELAY:  # There is no other way, so it is worth every wait.
+            return await self._collect(replace(want, patience=None), role, shares, first_hop)
+        is_spent = _seconds_to_wait(want) < OVERDUE_SECONDS
+        asked = {p: shares[p] for p in shares if not (is_spent or p in self._silences)}
+        if first_hop and first_hop in self._silences:
+            first_hop = None
+        collected = await self._collect(want, role, asked, first_hop) if asked else Collected()
+        for peer in shares:
+            if peer not in asked:
+                collected.missing += shares[peer]
+                collected.unhelpful.add(peer)
+        return collected
+
+    async def _collect(
+        self,
+        want: Want,
+        role: Role,
+        shares: Mapping[PeerId, Sequence[Cell]],
+        first_hop: PeerId | None,
+    ) -> Collected:
         first_hop = first_hop or next(iter(shares))
         want = replace(want, cells=tuple(cell for share in shares.values() for cell in share))
         collected = Collected()
         named = self._large.near(want)  # Held here, since the store may drop them meanwhile.
         with self._inbox() as (query_id, inbox), trio.move_on_after(MAX_WAIT_SECONDS):
             asked_at, progress = self._clock(), self._log.progress
-            ledger = Ledger(shares, first_hop, trio.current_time())
+            ledger = Ledger(shares, first_hop, trio.current_time(), _seconds_to_wait(want))
             self._node.send(
                 first_hop, ask_for(want, query_id, self._node.id, role, asked_at, named)
             )
             while not ledger.settled:
                 event = await _next_event(inbox, ledger.deadline)
                 if event is None:
+                    if overdue := ledger.take_overdue(trio.current_time()):
+                        self._silences.challenge(overdue)
                     ledger.expire(trio.current_time())
                 elif isinstance(reply := event[1], Answer) and not includes(
                     reply.progress, progress
@@ -86,6 +111,8 @@ class Asker:
                     ledger.refuse(event[0], reply.cells)
                 else:
                     _enter(event, ledger, collected, asked_at)
+                if want.patience and (since := ledger.take_vain_wait()) is not None:
+                    want.patience.spend(since, trio.current_time())
             for peer in ledger.unhelpful:
                 self._node.doubt(peer)
             bundles = [self._whole(bundle, named) for bundle in collected.bundles]
@@ -99,17 +126,28 @@ class Asker:
         return await gather([partial(self.collect, want, role, {p: shares[p]}) for p in shares])
 
     async def call(self, peer: PeerId, question: Callable[[int], Message]) -> Reply | None:
-        """One peer's reply to a question made from an id; `None` if it falls silent."""
+        """One peer's reply to a question made from an id; `None` if it is or falls silent."""
+        if peer in self._silences:
+            return None
         with self._inbox() as (query_id, inbox), trio.move_on_after(MAX_WAIT_SECONDS):
             self._node.send(peer, question(query_id))
-            deadline = trio.current_time() + SILENCE_SECONDS
-            while event := await _next_event(inbox, deadline):
-                sender, reply = event
-                if isinstance(reply, Working):
-                    deadline = trio.current_time() + reply.seconds
-                elif sender == peer:
+            seconds = SILENCE_SECONDS
+            while event := await self._next_word(peer, inbox, seconds):
+                _, reply = event
+                if not isinstance(reply, Working):
                     return reply
+                seconds = reply.seconds
         return None
+
+    async def _next_word(
+        self, peer: PeerId, inbox: trio.MemoryReceiveChannel[_Event], seconds: float
+    ) -> _Event | None:
+        deadline = trio.current_time() + seconds
+        overdue_at = deadline - SILENCE_SECONDS + OVERDUE_SECONDS
+        if event := await _next_from(peer, inbox, overdue_at):
+            return event
+        self._silences.challenge([peer])
+        return None if peer in self._silences else await _next_from(peer, inbox, deadline)
 
     def _whole(self, bundle: Bundle, named: Mapping[int, Content]) -> Bundle:
         now = self._clock()  # A parcel from the future would outlast every invalidation.
@@ -127,12 +165,20 @@ class Asker:
             del self._inboxes[query_id]
 
     def _deliver(self, sender: PeerId, reply: Reply | Working) -> None:
+        self._silences.clear(sender)
         if reply.id in self._inboxes:
             _offer(self._inboxes[reply.id], (sender, reply))
 
     def _lose(self, peer: PeerId) -> None:
         for inbox in self._inboxes.values():
             _offer(inbox, (peer, None))
+
+
+def _seconds_to_wait(want: Want) -> float:
+    """For the first word. With no back-end to fall back on, patience does not run out."""
+    if want.patience is None or want.cached_only:
+        return SILENCE_SECONDS
+    return min(SILENCE_SECONDS, want.patience.seconds_left)
 
 
 def _offer(inbox: trio.MemorySendChannel[_Event], event: _Event) -> None:
@@ -148,13 +194,22 @@ async def _next_event(inbox: trio.MemoryReceiveChannel[_Event], deadline: float)
     return inbox.receive_nowait() if inbox.statistics().current_buffer_used else None
 
 
+async def _next_from(
+    peer: PeerId, inbox: trio.MemoryReceiveChannel[_Event], deadline: float
+) -> _Event | None:
+    while event := await _next_event(inbox, deadline):
+        if event[0] == peer:
+            return event
+    return None
+
+
 def _enter(event: _Event, ledger: Ledger, collected: Collected, asked_at: float) -> None:
     sender, reply = event
     match reply:
         case None:
             ledger.lose(sender)
         case Working():
-            ledger.claim(sender, reply.cells, trio.current_time() + reply.seconds)
+            ledger.claim(sender, reply.cells, trio.current_time(), reply.seconds)
         case Answer():
             bundles = [unpack(packed, sender, asked_at) for packed in reply.bundles]
             if ledger.tick(reply.cells):

@@ -1,5 +1,6 @@
 """The asker's list of the cells it needs, ticked off as replies come. No I/O."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -7,28 +8,35 @@ from ...cache.cells import Cell
 from ..identity import PeerId
 
 SILENCE_SECONDS = 0.8
-"""How long a cell may go unmentioned. Two rounds of this still end within two seconds."""
+"""How long a cell may go unmentioned."""
+OVERDUE_SECONDS = 0.3
+"""By when a peer that works on a cell has usually said so. No shorter wait is worth a question."""
 
 
 @dataclass(slots=True)
 class _Entry:
     peer: PeerId
+    mentioned_at: float
+    overdue_at: float
     deadline: float
     claimed: bool
 
 
 class Ledger:
-    def __init__(self, shares: Mapping[PeerId, Sequence[Cell]], first_hop: PeerId, now: float):
-        """`shares` says who is expected to answer what; any peer may."""
+    def __init__(
+        self, shares: Mapping[PeerId, Sequence[Cell]], first_hop: PeerId, now: float, seconds: float
+    ) -> None:
+        """`shares` says who is expected to mention what within `seconds`; any peer may."""
         self._first_hop = first_hop
         self._open = {
-            cell: _Entry(peer, now + SILENCE_SECONDS, claimed=False)
+            cell: _Entry(peer, now, now + OVERDUE_SECONDS, now + seconds, claimed=False)
             for peer, share in shares.items()
             for cell in share
         }
         self.unanswered: list[Cell] = []
         self.unhelpful: set[PeerId] = set()
         """Peers that had the question, and are not worth asking again."""
+        self._in_vain_since = math.inf
 
     @property
     def settled(self) -> bool:
@@ -36,13 +44,17 @@ class Ledger:
 
     @property
     def deadline(self) -> float:
-        return min(entry.deadline for entry in self._open.values())
+        """When there is next something for `take_overdue` or `expire` to do."""
+        return min(min(entry.overdue_at, entry.deadline) for entry in self._open.values())
 
-    def claim(self, peer: PeerId, claimed: Iterable[Cell], until: float) -> None:
+    def claim(self, peer: PeerId, claimed: Iterable[Cell], now: float, seconds: float) -> None:
+        """A peer that is at work gets all the time that it asks for, lest two fetch the same."""
+        until = now + seconds
+        overdue_at = until - SILENCE_SECONDS + OVERDUE_SECONDS
         for cell in claimed:
             entry = self._open.get(cell)
             if entry is not None and (entry.peer == peer or not entry.claimed):
-                self._open[cell] = _Entry(peer, until, claimed=True)
+                self._open[cell] = _Entry(peer, now, overdue_at, until, claimed=True)
 
     def tick(self, answered: Iterable[Cell]) -> bool:
         """Whether the answer brought anything that was still awaited."""
@@ -62,6 +74,22 @@ class Ledger:
         ]
         self.refuse(peer, lost)
 
+    def take_overdue(self, now: float) -> list[PeerId]:
+        """The peers that should have been heard from by now, once for each silence."""
+        peers: dict[PeerId, None] = {}
+        for entry in self._open.values():
+            if entry.overdue_at <= now:
+                entry.overdue_at = math.inf
+                peers[entry.peer] = None
+                if not entry.claimed:
+                    peers[self._first_hop] = None
+        return list(peers)
+
+    def take_vain_wait(self) -> float | None:
+        """When the wait began for the cells that have been given up since the last call."""
+        since, self._in_vain_since = self._in_vain_since, math.inf
+        return since if since < math.inf else None
+
     def expire(self, now: float) -> None:
         late = {cell: entry for cell, entry in self._open.items() if entry.deadline <= now}
         self.unhelpful.update(
@@ -71,5 +99,5 @@ class Ledger:
 
     def _give_up(self, lost: Iterable[Cell]) -> None:
         for cell in lost:
-            del self._open[cell]
+            self._in_vain_since = min(self._in_vain_since, self._open.pop(cell).mentioned_at)
             self.unanswered.append(cell)

@@ -8,11 +8,13 @@ from ...cache import cells
 from ...cache.cells import Cell
 from ...cache.clock import Clock
 from ...cache.parcel_index import as_one, remainder_after
+from ...cache.patience import Patience
 from ...cache.source import Bundle, Want
 from ...cache.store import Store
 from ..identity import PeerId
 from ..node import Node
 from .asking import Asker
+from .ledger import SILENCE_SECONDS
 from .messages import Role
 from .registering import Registrar
 from .succession import Succession
@@ -60,7 +62,7 @@ class Owner:
         held, remainder = self._store.probe(replace(want, cells=tuple(ground)))
         if remainder:
             self._node.note_miss()
-        return held + await self._from_helpers(as_one(want, remainder), set(avoid))
+        return held + await self._from_helpers(_patient(as_one(want, remainder)), set(avoid))
 
     async def _from_helpers(self, want: Want, avoid: set[PeerId]) -> list[Bundle]:
         bundles: list[Bundle] = []
@@ -112,8 +114,13 @@ class Owner:
         held, remainder = self._store.probe(want)
         if not remainder:
             return held
-        lacking = replace(as_one(want, remainder), clip=False)
+        lacking = _patient(replace(as_one(want, remainder), clip=False))
         reply = await self._asker.collect(lacking, Role.OWN, {owner: lacking.cells})
         self._store.keep_all(want, reply.bundles)
         rest = replace(lacking, cells=tuple(reply.missing))
         return held + reply.bundles + await self._from_helpers(rest, reply.unhelpful)
+
+
+def _patient(want: Want) -> Want:
+    """Another peer's query has its patience there. Here it may sit out one silence."""
+    return want if want.patience else replace(want, patience=Patience(SILENCE_SECONDS))

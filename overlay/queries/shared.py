@@ -164,15 +164,19 @@ class SharedCache:
         )
 
     async def layers(self) -> Mapping[str, Layer]:
-        return self.uplink.strict.shown(await self.uplink.catalogue.layers())
+        layers = await self.uplink.with_last_chance(self.uplink.catalogue.layers)
+        return self.uplink.strict.shown(layers)
 
     async def schema(self, layer: str) -> Schema:
-        schema = await self.uplink.catalogue.schema(layer)
+        schema = await self.uplink.with_last_chance(partial(self.uplink.catalogue.schema, layer))
         # No counter vouches for a count.
         is_strict = layer in self.uplink.strict
         return msgspec.structs.replace(schema, count=None) if is_strict else schema
 
     async def find(self, layer: str, feature_id: str, terms: Freshness = USUAL_TERMS) -> Bundle:
+        return await self.uplink.with_last_chance(partial(self._find, layer, feature_id, terms))
+
+    async def _find(self, layer: str, feature_id: str, terms: Freshness) -> Bundle:
         if layer in self.uplink.strict:  # one request, where checking a copy would take two
             return await self.uplink.find(layer, feature_id)
         await self.invalidator.caught_up()
@@ -182,6 +186,9 @@ class SharedCache:
 
     async def read(self, want: Want) -> list[Bundle]:
         self._reads += 1
+        return await self.uplink.with_last_chance(partial(self._read, want))
+
+    async def _read(self, want: Want) -> list[Bundle]:
         want = await self.uplink.strict.versioned(want)
         self._spares.note_view(want)
         await self.invalidator.caught_up()

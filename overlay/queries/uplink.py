@@ -1,5 +1,8 @@
 """The way to the back-end: this peer's own route, or else another peer's."""
 
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
 import trio
 
 from ...cache.caching import Cache
@@ -17,6 +20,8 @@ from .messages import Answer, AskFeature, RouteLost
 from .packing import pack
 from .relay import Relay
 from .replying import Replier
+
+T = TypeVar("T")
 
 
 class Uplink:
@@ -57,6 +62,16 @@ class Uplink:
     def failure(self) -> str | None:
         """Why this peer's own route is down, if it has one and it is."""
         return self._breaker.failure if self._breaker else None
+
+    async def with_last_chance(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Before work fails for want of the back-end, see whether that has come back."""
+        began = trio.current_time()
+        try:
+            return await work()
+        except UnavailableError:
+            if self._breaker is None or not await self._breaker.has_returned(began):
+                raise
+        return await work()
 
     @property
     def has_turns_to_spare(self) -> bool:

@@ -1,0 +1,158 @@
+"""How long a query waits for peers that say nothing, and for a back-end that has come back."""
+
+from unittest.mock import AsyncMock
+
+import pytest
+import shapely
+import trio
+
+from parcelmesh.cache import cells
+from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.errors import UnavailableError
+from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.patience import QUERY_PATIENCE_SECONDS, Patience
+from parcelmesh.cache.query import Query
+from parcelmesh.cache.source import Want
+from parcelmesh.overlay.queries.ledger import SILENCE_SECONDS
+from parcelmesh.overlay.queries.routing import by_owner
+from parcelmesh.sim.determinism import Freezer
+from support.nodes import connected_nodes
+from support.peers import Team, team_of
+from support.world import LAYER, TOWN, MemoryService, feature, ids_in, scatter
+
+SLACK_SECONDS = 0.05
+DOWN = UnavailableError("Cannot reach the back-end; check the network.")
+GROUND = [
+    cell
+    for coarse in cells.cover((TOWN,))
+    for child in cells.children(coarse)
+    for cell in cells.children(child)
+    if cells.meets(cell, (TOWN,))
+]
+
+
+def cells_of(node):
+    return by_owner(node.chart, GROUND)[node.id]
+
+
+async def seconds_to_read(team, cell, patience=None):
+    """At the first peer, which has to be right too."""
+    began = trio.current_time()
+    bundles = await team.peers[0].read(Want(LAYER, (cell,), patience=patience or Patience()))
+    found = {each for bundle in bundles for each in ids_in(bundle.features)}
+    assert found >= set(team.service.touching((cells.box_of(cell),)))
+    return trio.current_time() - began
+
+
+async def test_a_page_waits_once_however_many_peers_and_reads_it_takes(autojump_clock):
+    async with team_of(6, MemoryService(scatter(0, 60))) as team:
+        asker, *others = team.mesh.nodes
+        await read_page(team.peers[0], Query(LAYER, (Box(0, 0, 0.001, 0.001),)))
+        team.mesh.network.partition([asker.id])
+        # The search widens from one owner's ground to the next.
+        query = Query(LAYER, near=cells.centre_of(cells_of(others[-1])[0]), k=60, limit=60)
+        with trio.fail_after(QUERY_PATIENCE_SECONDS + SLACK_SECONDS):
+            page = await read_page(team.peers[0], query)
+        assert len(set(ids_in(page.features))) == 60
+
+
+def test_waits_side_by_side_count_once():
+    patience = Patience(2)
+    patience.spend(10, 10.75)
+    patience.spend(10.25, 11)
+    patience.spend(20, 20.5)
+    assert patience.seconds_left == 0.5
+
+
+async def test_a_silent_owner_is_passed_over_until_it_answers_again(autojump_clock):
+    async with team_of(2, MemoryService(scatter(0, 60))) as team:
+        owner = team.mesh.nodes[1]
+        first, second, third, *_ = cells_of(owner)
+        await team.peers[0].invalidator.caught_up()
+        team.mesh.network.partition([owner.id])
+        assert await seconds_to_read(team, first) < SILENCE_SECONDS + SLACK_SECONDS
+        assert await seconds_to_read(team, second) < SLACK_SECONDS
+        team.mesh.network.heal()
+        await trio.sleep(0.3)
+        await seconds_to_read(team, third)
+        assert [peer.stats().backend_fetches for peer in team.peers] == [2, 1]
+
+
+async def test_a_slow_owner_costs_no_patience_and_no_second_fetch(autojump_clock):
+    async with team_of(2, MemoryService(scatter(0, 60), delay=3)) as team:
+        patience = Patience(0.4)  # as after one silence
+        for cell in cells_of(team.mesh.nodes[1])[:3]:
+            await seconds_to_read(team, cell, patience)
+        assert [peer.stats().backend_fetches for peer in team.peers] == [0, 3]
+
+
+async def test_an_owner_that_stalls_again_and_again_is_waited_for(autojump_clock):
+    async def stall(seconds):
+        freezer = Freezer(processes[1])
+        await trio.sleep(seconds)
+        freezer.thaw()
+
+    team, processes = Team(MemoryService(scatter(0, 60)), 10**7, {"max_age": 3600}), []
+
+    def prepare(node, nursery):
+        processes.append(nursery)
+        team.prepare(node, nursery)
+
+    demand = list(map(cells.centre_of, GROUND))
+    async with connected_nodes(2, prepare=prepare, demand=demand) as team.mesh:
+        patience = Patience()
+        for cell in cells_of(team.mesh.nodes[1])[:3]:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(stall, 0.75)
+                await trio.sleep(0.01)
+                assert await seconds_to_read(team, cell, patience) > 0.7
+        assert [peer.stats().backend_fetches for peer in team.peers] == [0, 3]
+
+
+async def test_silent_peers_are_not_asked_for_the_layers_one_after_another(autojump_clock):
+    async with team_of(4, MemoryService([])) as team:
+        team.mesh.network.partition([team.mesh.nodes[0].id])
+        with trio.fail_after(QUERY_PATIENCE_SECONDS):
+            await team.peers[0].layers()
+            await team.peers[0].schema(LAYER)
+
+
+async def go_offline(team):
+    team.service.failure = DOWN
+    with pytest.raises(UnavailableError):
+        await read_page(team.peers[0], Query(LAYER, (TOWN,)))
+
+
+@pytest.mark.parametrize("after", [0, 0.3, 0.9])
+async def test_no_query_fails_once_the_back_end_has_returned(after, autojump_clock):
+    service = MemoryService([feature("one", shapely.Point(TOWN.centre))], delay=0.3)
+    async with team_of(1, service) as team:
+        await go_offline(team)
+        await trio.sleep(after)
+        service.failure = None
+        assert ids_in((await read_page(team.peers[0], Query(LAYER, (TOWN,)))).features) == ["one"]
+
+
+async def test_failing_queries_share_two_probes_a_second(autojump_clock):
+    async def fail_soon():
+        with trio.fail_after(0.5 + SLACK_SECONDS):
+            await go_offline(team)
+
+    async with team_of(1, MemoryService([])) as team:
+        await go_offline(team)
+        probe = team.service.fetch_lead = AsyncMock(side_effect=DOWN)
+        async with trio.open_nursery() as nursery:
+            for _ in range(50):
+                nursery.start_soon(fail_soon)
+                await trio.sleep(0.1)
+        assert 5 < probe.await_count <= 11
+
+
+async def test_a_stale_answer_waits_for_no_urgent_probe(autojump_clock):
+    async with team_of(1, MemoryService(scatter(0, 20)), max_age=1) as team:
+        await read_page(team.peers[0], Query(LAYER, (TOWN,)))
+        await trio.sleep(2)
+        team.service.failure = DOWN
+        with trio.fail_after(SLACK_SECONDS):
+            for _ in range(3):
+                assert (await read_page(team.peers[0], Query(LAYER, (TOWN,)))).stale
