@@ -41,6 +41,7 @@ class FlakyBackend:
         self.requests = 0
         self.slow_until = -math.inf
         """When the last reply that was held up arrives."""
+        self._busy_until = self._busy_seconds = 0.0
         self._closed_to = Counter[PeerId]()
         self._world = world
         self._rng = rng
@@ -55,6 +56,11 @@ class FlakyBackend:
             self._closed_to[whom] or self._failed_at.get(whom, -math.inf) >= since
             for whom in (peer, EVERYONE)
         )
+
+    @property
+    def busy_seconds(self) -> float:
+        """For how long, so far, it has had any request to answer."""
+        return self._busy_seconds - max(0, self._busy_until - trio.current_time())
 
     async def close(self, to: Sequence[PeerId], seconds: float) -> None:
         self._closed_to.update(to)
@@ -74,6 +80,8 @@ class FlakyBackend:
             features = features_from([each.encoded() for each in found])
             found = [found[at] for at in np.flatnonzero(matches(selection.filter, features))]
         due = trio.current_time() + REPLY_SECONDS + self.delay_s * self._rng.random()
+        self._busy_seconds += max(0, due - max(self._busy_until, trio.current_time()))
+        self._busy_until = max(self._busy_until, due)
         if self.delay_s:
             self.slow_until = max(self.slow_until, due)
         await trio.sleep_until(due)

@@ -21,6 +21,7 @@ from ...overlay.queries import (
     succession,
 )
 from .fleet import Peer
+from .world import LAYER
 
 _TIGHT = (
     (routing, "IGNORE_LIST_QUERIES", 4),
@@ -59,9 +60,20 @@ def work_in_flight(peer: Peer) -> int:
     return waiting + cache._server._replier._in_flight + sum(_fetches(peer))
 
 
+def is_ready(peer: Peer) -> bool:
+    """Whether it can begin to read without asking others for the layer or for what it missed."""
+    catalogue = peer.cache.uplink.catalogue
+    is_informed = catalogue._layers is not None and catalogue._is_fresh(LAYER)
+    return is_informed and peer.cache.invalidator._is_awake()
+
+
 def _fetches(peer: Peer) -> list[int]:
     uplink = peer.cache.uplink
-    return [each._in_flight for each in (uplink._direct, uplink._relayed) if each]
+    return [
+        len({each.fetch for expected in cache._fetches.values() for each in expected})
+        for cache in (uplink._direct, uplink._relayed)
+        if cache
+    ]
 
 
 def _tables(peer: Peer) -> Iterator[tuple[str, int, int]]:

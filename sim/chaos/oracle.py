@@ -2,7 +2,8 @@
 
 A page may show a feature as it was at any moment within the page's age, unless the peer was bound
 to know that this had been invalidated. Ground is read piece by piece, so a feature that moved in
-that time counts as removed and then added: it may be missed, or come on two pages.
+that time, or between pages, counts as removed and then added: it may be missed, or come twice.
+Where the back-end filters, ground is also divided by value, so a change of value is such a move.
 """
 
 # Shapely's stubs leave the keyword arguments of its array functions untyped.
@@ -18,6 +19,7 @@ import shapely
 
 from ...cache.boxes import Box, Point
 from ...cache.query import Page, Query
+from .plan import Plan
 from .world import Version, World
 
 METRES_PER_DEGREE = (111_319.491, 110_574.276)  # east and north, at the equator
@@ -40,9 +42,9 @@ class Reading(NamedTuple):
 
 
 def flaws_in(
-    world: World, question: Question, readings: Sequence[Reading], max_age: float
+    world: World, question: Question, readings: Sequence[Reading], plan: Plan
 ) -> Iterator[str]:
-    query = question.query
+    query, max_age = question.query, plan.max_age
     given: list[Version] = []
     for reading in readings:
         yield from _flaws_in_marks(query, reading.page, max_age)
@@ -71,9 +73,7 @@ def flaws_in(
         reach = distances[-1] - TOLERANCE_METRES if len(given) == query.k else math.inf
     present = {version.id for version in given}
     for name, history in world.histories.items():
-        if name not in present and not any(
-            _may_lack(history, question, reach, reading, max_age) for reading in readings
-        ):
+        if name not in present and not _may_lack(history, question, reach, readings, plan):
             yield f"{name} is missing"
 
 
@@ -111,20 +111,30 @@ def _is_voided(earlier: Version, edit: Version) -> bool:
 
 
 def _may_lack(
-    history: list[Version], question: Question, reach: float, reading: Reading, max_age: float
+    history: list[Version],
+    question: Question,
+    reach: float,
+    readings: Sequence[Reading],
+    plan: Plan,
 ) -> bool:
     near = question.query.near
 
-    def is_due(version: Version) -> bool:
+    def is_due(version: Version, reading: Reading) -> bool:
         return (
             _matches(question, version)
             and (near is None or _metres(near, version) < reach)
             and not any(version.shape.intersects(shapely.box(*box)) for box in reading.page.missing)
         )
 
-    allowed = _allowed(history, question.query, reading, max_age)
-    has_moved = any(each.shape is not allowed[0].shape for each in allowed)
-    return has_moved or not all(map(is_due, allowed))
+    allowed = [
+        (version, reading)
+        for reading in readings
+        for version in _allowed(history, question.query, reading, plan.max_age)
+    ]
+    places = {id(version.shape) for version, _ in allowed}
+    values = {(version.colour, version.height) for version, _ in allowed}
+    has_moved = len(places) > 1 or (plan.backend_selects and len(values) > 1)
+    return has_moved or not all(is_due(*each) for each in allowed)
 
 
 def _matches(question: Question, version: Version) -> bool:

@@ -26,6 +26,7 @@ MAX_STORM_SECONDS = 150.0  # until the last fault, join and query have ended
 HEALING_SECONDS = 20.0
 CHECK_INTERVAL_SECONDS = 0.5
 SHARING_ROUNDS = 6  # ground may change hands during one
+ROOM_BYTES = 1 << 20
 SMALL_WINDOW_DEGREES = 0.0005
 
 
@@ -105,6 +106,8 @@ class _Trial:
     async def use_healed_overlay(self) -> None:
         """What one peer has fetched must serve all, and none may show what was last outdated."""
         peers, feature = self._fleet.serving, self._world.last_outdated()
+        for peer in peers:  # A full cache may rightly evict what it has only just fetched.
+            peer.store.budget_bytes += ROOM_BYTES
         for _ in range(SHARING_ROUNDS):
             question = around(feature, SMALL_WINDOW_DEGREES)
             await self._users.ask(question, peers[0])

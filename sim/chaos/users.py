@@ -18,11 +18,13 @@ from ...cache.sources.breaker import MIN_PROBE_INTERVAL_SECONDS, PROBE_INTERVAL_
 from ...overlay.invalidation.spreading import MAX_PEERS_CONSULTED
 from .backend import FlakyBackend
 from .fleet import Fleet, Peer
+from .limits import is_ready
 from .oracle import Question, Reading, flaws_in
 from .verdict import Verdict
 from .world import COLOURS, LAYER, Version, World
 
 DEADLINE_SECONDS = 30.0  # for a page, not counting the time for which its peer is stopped
+PROMPT_SECONDS = 2.0  # for the reads of a page, not counting the back-end's time either
 UNANNOUNCED_SHARE = 0.15  # of edits: only age gets rid of what they outdate
 
 _TERMS = (
@@ -98,7 +100,7 @@ class Users:
         counts["with parts from other peers"] += any(each.page.used_peers for each in readings)
         counts["marked stale"] += any(each.page.stale for each in readings)
         counts["marked partial"] += any(each.page.missing for each in readings)
-        if flaws := list(flaws_in(self._world, question, readings, self._verdict.plan.max_age)):
+        if flaws := list(flaws_in(self._world, question, readings, self._verdict.plan)):
             self._verdict.violated(
                 f"Wrong answer from {', '.join(names)}: {'; '.join(flaws)}. "
                 f"Asked at {readings[0].began:.3f}: {question.query}"
@@ -143,33 +145,49 @@ class Users:
     async def _read(self, peer: Peer, query: Query) -> Reading | None:
         began, stopped, invalidated = trio.current_time(), peer.stopped_seconds, peer.invalidated()
         returned_at, missed = self._missed.get(peer, (-math.inf, set[Box]()))
-        page = None
+        page, busy = None, self._backend.busy_seconds
+        was_ready, skew = is_ready(peer), peer.laptop.skew
         try:
             page = await read_page(peer.cache, query)
         except ParcelmeshError as error:
             self._verdict.counts["errors"] += 1
             is_unheld = query.freshness.only_cached and "only-if-cached" in str(error)
-            if not (is_unheld or self._may_take_backend_for_down(peer, began)):
+            if not (is_unheld or self._may_take_backend_for_down(peer, began, 0)):
                 self._verdict.violated(
                     f"{peer.laptop.name} reaches a healthy back-end, but said: {error} "
                     f"Asked at {began:.3f}: {query}"
                 )
         is_lesser = page and (page.stale or page.missing) and not query.freshness.only_cached
-        if is_lesser and not self._may_take_backend_for_down(peer, began):
+        if is_lesser and not self._may_take_backend_for_down(
+            peer, began, MIN_PROBE_INTERVAL_SECONDS
+        ):
             self._verdict.violated(
                 f"{peer.laptop.name} reaches a healthy back-end, but gave a stale or partial page. "
                 f"Asked at {began:.3f}: {query}"
             )
         seconds = trio.current_time() - began - (peer.stopped_seconds - stopped)
         self._verdict.slowest_page_seconds = max(self._verdict.slowest_page_seconds, seconds)
-        if seconds > DEADLINE_SECONDS:
+        deadline = DEADLINE_SECONDS
+        was_steady = (stopped, skew) == (peer.stopped_seconds, peer.laptop.skew)
+        if was_ready and was_steady and self._can_do_without_others(peer, query, began):
+            self._verdict.counts["pages held to 2 s"] += 1
+            deadline = PROMPT_SECONDS + self._backend.busy_seconds - busy
+        if seconds > deadline:
             self._verdict.violated(f"{peer.laptop.name} took {seconds:.1f} s over {query}")
         if self.disturbed_until <= returned_at:
             invalidated |= missed
         return page and Reading(page, began, trio.current_time(), invalidated)
 
-    def _may_take_backend_for_down(self, peer: Peer, at: float) -> bool:
+    def _can_do_without_others(self, peer: Peer, query: Query, began: float) -> bool:
+        """Late or patchy answers are waited for, so loss and delay rule out the short deadline."""
+        return not (
+            query.freshness.only_cached
+            or self._may_take_backend_for_down(peer, began, MIN_PROBE_INTERVAL_SECONDS)
+            or any(fault.kind in ("loss", "delay") for fault in self._verdict.plan.faults)
+        )
+
+    def _may_take_backend_for_down(self, peer: Peer, at: float, notice: float) -> bool:
         """It takes a probe to find out that it is back, and no query waits for a slow one."""
-        is_slow = self._backend.slow_until >= at
-        notice = PROBE_INTERVAL_SECONDS if is_slow else MIN_PROBE_INTERVAL_SECONDS
+        if self._backend.slow_until >= at:
+            notice = PROBE_INTERVAL_SECONDS
         return self._backend.has_failed(peer.id, at - notice)

@@ -1,19 +1,25 @@
 """A few storms, and proof that the checker can fail. tests/system has many more seeds."""
 
+import math
+import random
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import shapely
 import trio
 
 from parcelmesh.cache.boxes import WORLD
 from parcelmesh.cache.features import Features
 from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.query import Origins, Page, Query
 from parcelmesh.cache.sources.remote.fetching import Fetch
 from parcelmesh.overlay.queries.ledger import Ledger
 from parcelmesh.sim.chaos.healing import delaunay_links, gaps_and_overlaps
+from parcelmesh.sim.chaos.oracle import Question, Reading, flaws_in
 from parcelmesh.sim.chaos.plan import Fault, draw_plan
 from parcelmesh.sim.chaos.run import run_chaos
+from parcelmesh.sim.chaos.world import LAYER, Version, World
 from parcelmesh.sim.determinism import Freezer
 
 
@@ -99,3 +105,23 @@ async def test_frozen_tasks_wake_late_and_others_on_time(autojump_clock):
         await trio.sleep(2)
         freezer.thaw()
     assert woke == [1.5, 3.5]
+
+
+@pytest.mark.parametrize(
+    ("change", "backend_selects", "is_excused"),
+    [
+        ({"shape": shapely.Point(1, 1)}, False, True),
+        ({"colour": "blue"}, True, True),
+        ({"colour": "blue"}, False, False),
+        ({}, True, False),
+    ],
+)
+def test_only_a_move_from_part_to_part_excuses_a_gap(change, backend_selects, is_excused):
+    world = World(random.Random(0))
+    before = Version("f", 0, shapely.Point(0, 0), "red", 1, until=5)
+    world.histories = {"f": [before, replace(before, revision=1, until=math.inf, **change)]}
+    page = Page(Features.empty(), Origins(), [], None, None)
+    readings = [Reading(page, began, began + 1, set()) for began in (0, 10)]
+    plan = replace(draw_plan(0), backend_selects=backend_selects)
+    flaws = list(flaws_in(world, Question(Query(LAYER)), readings, plan))
+    assert flaws == ([] if is_excused else ["f is missing"])

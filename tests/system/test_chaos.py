@@ -4,9 +4,13 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import replace
+
+import pytest
 
 from parcelmesh.cache.store import Store
-from parcelmesh.sim.chaos.plan import KINDS, draw_plan
+from parcelmesh.overlay.queries import asking
+from parcelmesh.sim.chaos.plan import KINDS, Fault, draw_plan
 from parcelmesh.sim.chaos.run import run_chaos
 
 
@@ -16,6 +20,17 @@ def test_sixty_storms_bring_every_fault_and_break_no_promise():
     assert set(sum((each.faults for each in verdicts), Counter())) == set(KINDS)
     counts = sum((each.counts for each in verdicts), Counter())
     assert all(counts[name] for name in ("of several pages", "marked stale", "parcels evicted"))
+
+
+@pytest.mark.parametrize("seed", [246, 369, 530, 534])
+def test_a_storm_that_once_failed(seed):
+    assert run_chaos(draw_plan(seed)).violations == []
+
+
+def test_waiting_too_long_for_silent_peers_is_caught(monkeypatch):
+    monkeypatch.setattr(asking, "_seconds_to_wait", lambda _: 2.5)
+    plans = (replace(draw_plan(seed), faults=(Fault(4, "partition", 5),)) for seed in range(20))
+    assert any(" took " in text for plan in plans for _, text in run_chaos(plan).violations)
 
 
 def test_an_ignored_invalidation_is_caught(monkeypatch):
