@@ -52,7 +52,7 @@ class Figures:
     false_deaths: int
 
 
-def undergo(crew, oracle, fault, seconds, seed):
+def undergo(crew, oracle, fault, seconds, seed, aftermath_seconds=AFTERMATH_SECONDS):
     """The fault lasts for `seconds`, or until it has been noticed if that takes longer."""
     deaths_before = {peer: peer.status()["deaths"] for peer in crew.peers}
     lasting = crew.peers[:-1] if fault in HALTING else crew.peers
@@ -68,7 +68,7 @@ def undergo(crew, oracle, fault, seconds, seed):
         healed = time.monotonic()
         whole = _time_when(partial(_are_one, crew.peers), "one overlay")
         with asking(crew.peers[len(lasting) :], oracle, PAUSE_SECONDS, f"{seed} back") as late:
-            time.sleep(AFTERMATH_SECONDS)
+            time.sleep(aftermath_seconds)
     outcomes += late
     owed = [each for each in outcomes if each.peer not in effect.stranded or each.began > healed]
     failing = [each for each in owed if each.failure]
