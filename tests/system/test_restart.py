@@ -166,7 +166,7 @@ def test_kills_under_load_leave_exact_answers_and_bring_back_nothing_invalidated
 
 
 def test_damage_costs_parcels_but_not_the_truth_or_the_identity(laptop, porto):
-    laptop.start()
+    laptop.start("--no-widening")  # so that the damage falls on ground that is asked for
     me = laptop.peer.status()["id"]
     laptop.browse(porto)
     laptop.stop()
@@ -205,7 +205,7 @@ def test_a_full_disk_only_stops_the_saving(laptop, porto):
         with pytest.raises(OSError, match="No space"), ballast.open("ab") as file:
             file.write(bytes(17 << 20))
 
-    laptop.start()
+    laptop.start("--no-widening")  # the whole city would fill the disk by itself
     me = laptop.peer.status()["id"]
     laptop.browse(porto, WINDOWS[:1])
     laptop.stop()
