@@ -33,6 +33,7 @@ PIECES_PER_CUT = 8
 TOLERANCE_METRES = 1e-4
 MAX_REFINEMENTS = 24  # two or three are the rule
 MAX_FEATURES_AT_ONCE = 512  # bounds the memory that pieces take
+MAX_QUICK_FEATURE_BYTES = 128 << 10  # some 3,000 vertices
 
 
 class _Chains(NamedTuple):
@@ -68,6 +69,11 @@ def distances_to(point: Point, features: Features, within: float = math.inf) -> 
         if near.any():
             metres[chosen[near]] = _to_geometries(point, geometries[near])
     return metres
+
+
+def is_quick_to_measure(features: Features) -> bool:
+    """None is huge, or has to be cut at the world's edge, which can take quadratic time."""
+    return bool((_in_world(features) & (features.sizes <= MAX_QUICK_FEATURE_BYTES)).all())
 
 
 def _in_world(features: Features) -> Mask:

@@ -16,7 +16,7 @@ from . import cells
 from .boxes import Box, Point, Region
 from .cells import Cell, Positions
 from .crowds import Crowded
-from .distances import bounds_to, distances_to
+from .distances import bounds_to, distances_to, is_quick_to_measure
 from .ellipsoid import MAX_DISTANCE_METRES, Floats, distance_bounds, region_around
 from .features import Features, Mask, envelopes_meet
 from .frontier import Frontier, is_divisible
@@ -49,11 +49,16 @@ class NearestFirst:
         point: Point,
         radius: float | None,
         count: int,
+        tests_geometry: bool = True,
     ) -> None:
-        """`count` is how many will probably be taken. More can be had, at the price of a read."""
+        """`count` is how many will probably be taken. More can be had, at the price of a read.
+
+        `tests_geometry` says whether `accepts` may relate one geometry to another.
+        """
         self._reader = reader
         self._region = region
         self._accepts = accepts
+        self._tests_geometry = tests_geometry
         self._point = point
         self._floor = start
         self._last = _position_of(MAX_DISTANCE_METRES if radius is None else radius)
@@ -136,7 +141,10 @@ class NearestFirst:
     async def _read(self, batch: Sequence[Cell], window: Region) -> None:
         bundles = await self._reader.read(batch, window, divisible=is_divisible(batch))
         if any(len(bundle.features) for bundle in bundles):
-            self._found = await digested(bundles, self._nearest_with)
+            is_linear = not self._tests_geometry and all(
+                is_quick_to_measure(bundle.features) for bundle in bundles
+            )
+            self._found = await digested(bundles, self._nearest_with, is_linear=is_linear)
         self._fetched += (each.box for bundle in bundles for each in bundle.requests if each.box)
 
     def _nearest_with(self, run: Run) -> Run:
@@ -160,9 +168,10 @@ class NearestFirst:
     def _measured(self, run: Run) -> Run:
         """Those that belong in the answer and may be among the wanted, with their positions.
 
-        What lies beyond this ring may be left to a later one.
+        What lies beyond the next ring cannot shrink that, and may be left for later.
         """
-        inner, outer = _metres_before(self._floor), _metres_past(self._edge)
+        furthest = min(math.ceil(self._growth * self._reach), self._ceiling)
+        inner, outer = _metres_before(self._floor), _metres_past(furthest)
         lower, upper = bounds_to(self._point, run.features)
         chosen = np.flatnonzero((upper >= inner) & (lower <= outer))
         chosen = chosen[self._accepts(run.features.take(chosen))]

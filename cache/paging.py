@@ -1,6 +1,5 @@
 """One page of the exact answer to a query, from any source."""
 
-import dataclasses
 import math
 from functools import partial
 
@@ -11,6 +10,7 @@ from . import cells
 from .audit import Audit
 from .cursor import BEFORE_ALL, Cursor
 from .features import Features, Mask
+from .filters.expressions import OwnGeometry, nodes_of
 from .nearest import POSITIONS_PER_METRE, NearestFirst
 from .patience import Patience
 from .planning import Plan, plan_query
@@ -67,22 +67,25 @@ async def _read(
         while not (order.finished or page.full):
             page.add(await order.next_run(), order, number)
         unread = not order.finished
-    missing = tuple(dict.fromkeys(box for reader in readers for box in reader.missing))
-    return dataclasses.replace(
-        page.finish(plan, parts, counted=not (unread or query.freshness.partial)),
-        age=max((reader.age for reader in readers), default=0.0),
-        stale=any(reader.stale for reader in readers),
-        missing=missing,
-    )
+    return page.finish(plan, parts, readers, counted=not (unread or query.freshness.partial))
 
 
 def _order_of(query: Query, plan: Plan, number: int, reader: Reader, page: "_PageBuilder") -> Order:
     region, accepts = plan.strands[number].region, partial(plan.accepts, number)
     start = page.cursor.floor if number == page.cursor.strand else 0
+    nodes = () if plan.condition is None else nodes_of(plan.condition)
+    tests_geometry = any(isinstance(node, OwnGeometry) for node in nodes)
     if query.near is None:
-        return Walk(reader, region, accepts, start)
+        return Walk(reader, region, accepts, start, tests_geometry=tests_geometry)
     return NearestFirst(
-        reader, region, accepts, start, point=query.near, radius=query.radius, count=page.wanted
+        reader,
+        region,
+        accepts,
+        start,
+        point=query.near,
+        radius=query.radius,
+        count=page.wanted,
+        tests_geometry=tests_geometry,
     )
 
 
@@ -129,7 +132,9 @@ class _PageBuilder:
                 self.cursor, strand=strand, floor=floor, position=position, key=key
             )
 
-    def finish(self, plan: Plan, parts: list[Part], *, counted: bool) -> Page:
+    def finish(
+        self, plan: Plan, parts: list[Part], readers: list[Reader], *, counted: bool
+    ) -> Page:
         """`counted` says that every feature of the answer has been seen."""
         features = Features.joined([run.features for run in self._runs])
         counts = np.zeros(len(Origin), dtype=np.int64)
@@ -148,6 +153,9 @@ class _PageBuilder:
             matched=total if counted or total == self._last else None,
             cursor=self.cursor.encode() if total > self._end else None,
             distances=distances,
+            age=max((reader.age for reader in readers), default=0.0),
+            stale=any(reader.stale for reader in readers),
+            missing=tuple(dict.fromkeys(box for reader in readers for box in reader.missing)),
         )
 
     def _given_first(self, run: Run) -> Mask:

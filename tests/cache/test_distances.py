@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from parcelmesh.cache.boxes import WORLD, Box
-from parcelmesh.cache.distances import bounds_to, distances_to
+from parcelmesh.cache.distances import bounds_to, distances_to, is_quick_to_measure
 from parcelmesh.cache.ellipsoid import distance_bounds, region_around, rough_distances
 from parcelmesh.cache.geojson import features_from
 from support.metres import ELLIPSOID, true_metres
@@ -110,6 +110,14 @@ def test_what_is_plainly_beyond_a_limit_is_not_measured(point, text, is_measured
     block = block_of([feature(1, shapely.from_wkt(text))])
     expected = distances_to(point, block) if is_measured else math.inf
     assert distances_to(point, block, 1000) == expected
+
+
+@pytest.mark.parametrize(
+    ("radius", "vertices", "expected"), [(1, 1000, True), (1, 4000, False), (91, 4, False)]
+)
+def test_huge_and_outlying_geometries_are_slow_to_measure(radius, vertices, expected):
+    disc = shapely.Point(0, 0).buffer(radius, quad_segs=vertices // 4)
+    assert is_quick_to_measure(block_of([feature(1, disc)])) == expected
 
 
 @pytest.mark.parametrize("seed", range(3))
