@@ -12,6 +12,7 @@ from .node import Node
 from .permits import HOLD_SLACK_SECONDS, Claim, Claimant, Coordinator, Grant, Hold, RollCall
 
 TICK_SECONDS = 0.25
+COORDINATORS_DOUBTED = 4
 
 
 class SharedPacer:
@@ -75,7 +76,9 @@ class SharedPacer:
         for peer, each in [*outgoing, *self._coordinator.step(now), *self._claimant.step(now)]:
             node.send(peer, each)
         if self._claimant.silence(now) >= TICK_SECONDS:
-            node.doubt(holders[0])  # Once it is a suspect, the next peer coordinates.
+            # Once it is a suspect, the next peer coordinates; but that may be cut off as well.
+            for peer in holders[:COORDINATORS_DOUBTED]:
+                node.doubt(peer)
         hold = self._hold.left(now)
         for ticket in self._wakers if hold > MAX_PAUSE_SECONDS else self._claimant.running:
             self._wakers[ticket].set()
