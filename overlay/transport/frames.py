@@ -32,7 +32,7 @@ class VersionError(FrameError):
     """The other side speaks another version of it."""
 
 
-def frame(kind: Kind, body: bytes = b"") -> bytes:
+def frame(kind: Kind, body: bytes | memoryview = b"") -> bytes:
     return _HEADER.pack(VERSION, kind, len(body)) + body
 
 
@@ -52,7 +52,7 @@ class _Lane:
             self.queued_bytes += len(message)
 
     def take_frame(self) -> bytes:
-        body = self.messages[0][self.offset : self.offset + limits.MAX_FRAME_BYTES]
+        body = memoryview(self.messages[0])[self.offset : self.offset + limits.MAX_FRAME_BYTES]
         self.offset += len(body)
         if self.offset < len(self.messages[0]):
             return frame(self._part, body)
@@ -83,11 +83,13 @@ class Outbox:
 
     def take(self) -> bytes:
         """Frames for one write: small messages share it, and ordinary ones come first."""
-        batch = bytearray()
+        frames: list[bytes] = []
+        size = 0
         for lane in self._lanes:
-            while lane.messages and len(batch) < limits.MAX_FRAME_BYTES:
-                batch += lane.take_frame()
-        return bytes(batch)
+            while lane.messages and size < limits.MAX_FRAME_BYTES:
+                frames.append(lane.take_frame())
+                size += len(frames[-1])
+        return b"".join(frames)
 
     def rewind(self) -> None:
         """Start half-sent messages again, for another link."""
