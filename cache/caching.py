@@ -11,7 +11,7 @@ import trio
 
 from .cells import Cell
 from .clock import Clock, elapsed_time
-from .crowds import Crowded, loads_of
+from .crowds import Crowded, loads_of, refuse_at_density
 from .errors import ParcelmeshError, UnavailableError
 from .freshness import Ageing
 from .joining import read_with_held_columns
@@ -43,6 +43,23 @@ class _Fetch:
 class _Expected(NamedTuple):
     parcel: Parcel
     fetch: _Fetch
+
+
+def _fetch_load(store: Store, want: Want) -> int | None:
+    if want.most is None or not want.reads_on:
+        return want.most
+    room = store.budget_bytes // BUDGET_BYTES_PER_FETCHED_LOAD
+    return max(want.most, min(FETCH_AHEAD * want.most, MAX_FETCH_LOAD, room))
+
+
+def refuse_likely_crowd(store: Store, lacking: Want) -> None:
+    """Let a download go on at the density that it has met.
+
+    After each fetch it asks for all the rest, which a back-end declines only after many pages.
+    """
+    most = _fetch_load(store, lacking)
+    if most and lacking.passing and lacking.reads_on and not lacking.cached_only:
+        refuse_at_density(lacking.cells, store.density_before(lacking), most)
 
 
 class Cache:
@@ -109,6 +126,8 @@ class Cache:
         held = sum(len(bundle.features) for bundle in bundles)
         if held < FEATURES_WORTH_A_REQUEST * (len(remainder) - 1):
             remainder = [as_one(want, remainder)]
+        for part in remainder:
+            refuse_likely_crowd(self._store, part)
         awaited: list[tuple[_Fetch, Want, bool]] = []
         for part in remainder:
             hits, unexpected = self._fetches[want.layer].resolve(
@@ -149,12 +168,8 @@ class Cache:
             self._fetches[want.layer].add(each)
         self._in_flight += 1
         self.fetches_started += 1
-        most = want.most
-        if most is not None and want.reads_on:
-            room = self._store.budget_bytes // BUDGET_BYTES_PER_FETCHED_LOAD
-            most = max(most, min(FETCH_AHEAD * most, MAX_FETCH_LOAD, room))
         # Others may join with other windows, so the fetch is for whole cells.
-        whole = replace(want, window=None, clip=False, most=most)
+        whole = replace(want, window=None, clip=False, most=_fetch_load(self._store, want))
         self._nursery.start_soon(self._run, fetch, whole, expected)
         return fetch
 

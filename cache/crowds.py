@@ -18,6 +18,7 @@ from .source import PARCEL_MARGIN_DEGREES
 BYTES_PER_LOAD = 2048
 EDGE_DEGREES = 2 * PARCEL_MARGIN_DEGREES
 MAX_MARKS = 1024
+LIKELY_MARKS = 64
 
 
 class Crowded(Exception):
@@ -50,6 +51,21 @@ def crowd_at(positions: Positions, loads: NDArray[np.float64], most: int) -> Cro
     share = float(running[-1]) / count
     chosen = np.searchsorted(running, (np.arange(count) + 0.5) * share)
     return Crowded(positions[order[chosen]], share, most)
+
+
+def refuse_at_density(ground: Sequence[Cell], load_per_position: float, most: int) -> None:
+    """Raise `Crowded` if the ground would be, were it all so dense.
+
+    The guess is good only nearby, so the marks end at twice `most`.
+    """
+    starts, ends = np.array(sorted(map(cells.span_of, ground)), dtype=np.int64).T
+    covered = np.cumsum(ends - starts)
+    if covered[-1] * load_per_position > most:
+        reach = min(covered[-1], 2 * most / load_per_position)
+        steps = np.linspace(0, float(reach), 2 * LIKELY_MARKS + 1)[1::2].astype(np.int64)
+        at = np.searchsorted(covered, steps, side="right")
+        share = float(reach * load_per_position / LIKELY_MARKS)
+        raise Crowded(ends[at] - (covered[at] - steps), share, most)
 
 
 def refuse_crowd(sample: Features, box: Box, most: int | None, total: int | None = None) -> None:

@@ -27,6 +27,7 @@ MAX_PARCELS_PER_READ = 4_096  # resolving one takes some 10 microseconds
 CUT_BYTES = 120
 MAX_REMEMBERED_CROWDS = 8
 MIN_MARKS_FOR_A_CROWD = 4  # fewer are too coarse a sample to decline a read on
+MIN_LOAD_FOR_A_DENSITY = 32
 
 
 @dataclass(slots=True, eq=False)
@@ -81,6 +82,18 @@ class Shelf:
                 hit.entry.last_use, hit.entry.passing = use, False
             alike.setdefault(hit.entry.parcel.description, []).append(hit)
         return [self._bundle(group, want) for group in alike.values()], remainder
+
+    def density_before(self, want: Want) -> float:
+        """Load per position, in the parcel that precedes the want on the Z curve; 0 if unknown."""
+        start = min(cells.span_of(cell)[0] for cell in want.cells)
+        for held in self.index.above(cells.UNPLACED_POSITION + start - 1) if start else ():
+            if want.description.covers(held.parcel.description):
+                features, cell = self.table.take(held.slots), held.parcel.cell
+                anchored = points_inside(features.anchors, [cells.box_of(cell)])
+                load = float(loads_of(features.sizes[anchored]).sum())
+                first, end = cells.span_of(cell)
+                return load / (end - first) if load >= MIN_LOAD_FOR_A_DENSITY else 0.0
+        return 0.0
 
     def has(self, parcel: Parcel) -> bool:
         """Whether the parcel would add nothing."""

@@ -87,6 +87,11 @@ class Store:
         self._uses += 1
         return shelf.probe(want, self._uses)
 
+    def density_before(self, want: Want) -> float:
+        """Load per position of the Z curve, just before the want's cells; 0 if unknown."""
+        shelf = self._shelves.get(want.layer)
+        return shelf.density_before(want) if shelf else 0.0
+
     def find(self, layer: str, feature_id: str) -> Features:
         found = self.with_keys(layer, [key_of(feature_id)])
         return found.where(~found.patched)

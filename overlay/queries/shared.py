@@ -11,6 +11,7 @@ from functools import partial
 import msgspec
 import trio
 
+from ...cache.caching import refuse_likely_crowd
 from ...cache.cells import Cell
 from ...cache.clock import Clock, elapsed_time
 from ...cache.crowds import Crowded
@@ -202,6 +203,8 @@ class SharedCache:
         if want.cached_only:
             await self.warming.wait()
         held, remainder = self._store.probe(want)
+        for part in remainder:
+            refuse_likely_crowd(self._store, part)
         return held + await self._from_owners(as_one(want, remainder)) if remainder else held
 
     async def _from_owners(self, want: Want) -> list[Bundle]:

@@ -9,6 +9,7 @@ import trio
 from parcelmesh.cache import caching, cells, paging
 from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.caching import Cache
+from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import BackendError, UnavailableError
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.parcel_index import MAX_REMAINDER_CELLS
@@ -271,3 +272,28 @@ async def test_a_download_larger_than_the_cache_spares_what_is_in_use(
     assert store.stats().evicted_parcels
     assert service.features_sent < 1.2 * len(points)
     assert not (await read_page(cache, Query(LAYER, (MIDDLE,)))).used_backend
+
+
+async def test_a_download_goes_on_at_the_density_that_it_has_met(
+    cached, monkeypatch, autojump_clock
+):
+    monkeypatch.setattr(paging, "MIN_READ_LOAD", 50)
+    monkeypatch.setattr(caching, "MAX_FETCH_LOAD", 400)
+    rng = random.Random(0)
+    spots = (shapely.Point(point_in(rng, WORLD)) for _ in range(2400))
+    service = MemoryService([feature(f"f{n}", spot) for n, spot in enumerate(spots)])
+    fetch, declined = service.fetch, []
+
+    async def noting(layer, box, most, description):
+        try:
+            return await fetch(layer, box, most, description)
+        except Crowded:
+            declined.append(box)
+            raise
+
+    service.fetch = noting
+    store = Store(10**7)
+    store.remember_crowd = lambda want, crowd: None  # as if each were of the first pages only
+    found = await read_ids(cached(service, store), Query(LAYER, (WORLD,), limit=100))
+    assert sorted(found) == service.touching((WORLD,))
+    assert len(declined) == 1
