@@ -21,6 +21,8 @@ from .routing import owner_of
 
 REGISTER_LEVELS_UP = 8  # any higher, and the root's owner would hear of every parcel
 MAX_HOLDINGS_PER_LAYER = 50_000
+MIN_HOLDINGS_PER_LAYER = 10_000  # allowed however small the cache
+BUDGET_BYTES_PER_HOLDING = 5_000  # about ten times what an entry takes
 MAX_HOLDINGS_PER_CELL = 8
 SIGNATURE_LEVELS_DOWN = 2  # how much finer the parcels that stand in for a coarse one may be
 
@@ -46,7 +48,9 @@ def registrars(
 
 
 class Holdings:
-    def __init__(self) -> None:
+    def __init__(self, budget_bytes: int = 0) -> None:
+        affordable = max(MIN_HOLDINGS_PER_LAYER, budget_bytes // BUDGET_BYTES_PER_HOLDING)
+        self._most = min(MAX_HOLDINGS_PER_LAYER, affordable)
         self._layers = defaultdict[str, ParcelIndex[Entry]](ParcelIndex)
         self.serial = 0
         """Of the latest entry."""
@@ -66,10 +70,10 @@ class Holdings:
             index.add(Entry(peer, parcel, registered, self.serial))
             for surplus in index.at(parcel.cell)[MAX_HOLDINGS_PER_CELL:]:
                 index.remove(surplus)
-        if len(index) > MAX_HOLDINGS_PER_LAYER:
+        if len(index) > self._most:
             # Queries come here for this peer's own ground, which is what registrations are about.
             by_worth = sorted(index, key=lambda entry: entry.registered)
-            for entry in by_worth[: len(index) - MAX_HOLDINGS_PER_LAYER * 9 // 10]:
+            for entry in by_worth[: len(index) - self._most * 9 // 10]:
                 index.remove(entry)
 
     def withdraw(self, layer: str, peer: PeerId, cell: Cell) -> list[Entry]:

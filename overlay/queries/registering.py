@@ -37,7 +37,7 @@ class Registrar:
     def __init__(
         self, node: Node, store: Store, succession: Succession, nursery: trio.Nursery, clock: Clock
     ) -> None:
-        self.holdings = Holdings()
+        self.holdings = Holdings(store.budget_bytes)
         self._node = node
         self._store = store
         self._succession = succession

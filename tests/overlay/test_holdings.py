@@ -80,6 +80,14 @@ def test_a_full_tree_gives_up_summaries_before_registrations(monkeypatch):
     assert helpers(tree, QUARTERS) == {"registered": QUARTERS}
 
 
+@pytest.mark.parametrize(("budget", "kept"), [(0, 10), (200_000, 40), (10**9, 64)])
+def test_the_tree_is_bounded_by_the_cache_s_budget(monkeypatch, budget, kept):
+    monkeypatch.setattr(holdings_module, "MIN_HOLDINGS_PER_LAYER", 10)
+    tree = holdings_module.Holdings(budget)
+    tree.note(LAYER, "holder", [Parcel(cell, 0) for cell in below(BLOCK, 3)])
+    assert 0.9 * kept <= len(tree) <= kept
+
+
 class Pair:
     """A holder, and a neighbour that listens to it."""
 
