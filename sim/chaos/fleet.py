@@ -204,6 +204,7 @@ class Fleet:
             local_copies=plan.local_copies,
             periodic_summaries=plan.periodic_summaries,
             greedy=plan.greedy,
+            widening=plan.widening,
             clock=laptop.clock,
             rng=rng,
         )

@@ -59,6 +59,7 @@ class Plan:
     local_copies: bool
     greedy: bool
     periodic_summaries: bool
+    widening: bool
     backend_selects: bool
     tight_limits: bool
     """Limits that a small run would never reach are lowered until it does."""
@@ -87,6 +88,7 @@ def draw_plan(seed: int) -> Plan:
         local_copies=rng.random() < 0.7,
         greedy=rng.random() < 0.3,
         periodic_summaries=rng.random() < 0.3,
+        widening=seed % 2 == 1,
         backend_selects=rng.random() < 0.5,
         tight_limits=rng.random() < 0.3,
         faults=tuple(sorted(faults)),
