@@ -11,6 +11,7 @@ from typing import Any, cast
 import msgspec
 import trio
 
+from ..cache.beats import sleep_to_beat
 from ..cache.sources.files.options import FileOptions
 from ..overlay.charter import Charter
 from ..overlay.identity import Identity
@@ -158,7 +159,7 @@ async def keep_addresses(notebook: Notebook, current: Callable[[], Iterable[Addr
     while True:
         latest = tuple(dict.fromkeys([*current(), *recall_addresses(notebook)]))
         notebook.put(_Contacts(latest[:MAX_REMEMBERED_ADDRESSES]))
-        await trio.sleep(REMEMBER_EVERY_SECONDS)
+        await sleep_to_beat(REMEMBER_EVERY_SECONDS)
 
 
 def write_when_possible(folder: StateFolder, record: Record, nursery: trio.Nursery) -> None:

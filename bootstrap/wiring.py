@@ -14,6 +14,7 @@ from typing import Any
 import trio
 from httpx2 import URL
 
+from ..cache.beats import sleep_to_beat
 from ..cache.source import Source
 from ..cache.sources.backend import Backend
 from ..cache.sources.files.options import FileOptions
@@ -112,7 +113,7 @@ async def _keep_advertised(
             await mdns.advertise(
                 overlay.charter.name, overlay.invite.fingerprint, own_id, addresses
             )
-        await trio.sleep(ADDRESS_CHECK_SECONDS)
+        await sleep_to_beat(ADDRESS_CHECK_SECONDS)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)

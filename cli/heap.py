@@ -9,6 +9,8 @@ import platform
 
 import trio
 
+from ..cache.beats import sleep_to_beat
+
 TRIM_INTERVAL_SECONDS = 5.0
 _M_ARENA_MAX = -8
 
@@ -23,5 +25,5 @@ class Heap:
 
     async def keep_trimmed(self) -> None:
         while self._glibc:
-            await trio.sleep(TRIM_INTERVAL_SECONDS)
+            await sleep_to_beat(TRIM_INTERVAL_SECONDS)
             await trio.to_thread.run_sync(self._glibc.malloc_trim, ctypes.c_size_t(0))

@@ -34,9 +34,10 @@ class SharedPacer:
         for kind in (Claim, Grant, RollCall):
             node.on(kind, self._step)
         node.on_chart(lambda old, new: self._step())
+        node.on_tick(self._step)
         task_status.started()
         while True:
-            with trio.move_on_after(TICK_SECONDS) as self._alarm:
+            with trio.CancelScope() as self._alarm:
                 self._step()
                 await trio.sleep_forever()
 

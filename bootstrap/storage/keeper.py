@@ -5,6 +5,7 @@ from pathlib import Path
 
 import trio
 
+from ...cache.beats import sleep_to_beat
 from ...cache.errors import ParcelmeshError
 from ...cache.store import Store
 from ...overlay.queries.shared import SharedCache
@@ -89,8 +90,10 @@ class Keeper:
         await mirror.load()
         loaded.set()
         while True:
-            written = await self._write()
-            await trio.sleep(WRITE_EVERY_SECONDS if written else RETRY_SECONDS)
+            if await self._write():
+                await sleep_to_beat(WRITE_EVERY_SECONDS)
+            else:
+                await trio.sleep(RETRY_SECONDS)
 
     async def _write(self) -> bool:
         # Times in the cache's file mean nothing unless this run's chronicle is on the disk.

@@ -23,6 +23,7 @@ from typing import ClassVar, TypeVar
 import msgspec
 import trio
 
+from ...cache.beats import sleep_to_beat
 from ..state import StateError, newer_format
 from .database import DamageError, Database, DiskError, Outage, checksum
 
@@ -106,7 +107,7 @@ class Notebook:
         try:
             while True:
                 await self.save()
-                await trio.sleep(SAVE_EVERY_SECONDS)
+                await sleep_to_beat(SAVE_EVERY_SECONDS)
         finally:
             with trio.CancelScope(shield=True):
                 await self.save()

@@ -7,6 +7,7 @@ from typing import TypeVar
 import trio
 
 from .. import cells
+from ..beats import next_beat
 from ..errors import BackendTimeoutError, ParcelmeshError, UnavailableError
 from ..layers import Layer
 from ..schema import Schema
@@ -135,7 +136,8 @@ class Breaker:
 
     async def _keep_probing(self) -> None:
         while True:
-            with trio.move_on_after(PROBE_INTERVAL_SECONDS if self.failure else TICK_SECONDS):
+            retry_at = trio.current_time() + PROBE_INTERVAL_SECONDS
+            with trio.move_on_at(retry_at if self.failure else next_beat(TICK_SECONDS)):
                 await self._doubted.wait()
             in_doubt = self._doubted.is_set() or self.failure is not None
             silence = trio.current_time() - self._silent_since if self._calls else 0

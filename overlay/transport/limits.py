@@ -17,6 +17,7 @@ HANDSHAKE_TIMEOUT_S = 5.0
 DIAL_STAGGER_S = 0.05  # between addresses, so that a good first one costs a single handshake
 ACCEPT_PAUSE_S = 0.1  # after running out of file descriptors
 PING_INTERVAL_S = 1.0
+FIRST_PING_INTERVALS = 1.25  # after a message, so that the next heartbeat comes first
 QUIET_S = 2.0  # of silence on a link, before a new connection is tried beside it
 STALL_TIMEOUT_S = 10.0
 DOUBT_TIMEOUT_S = 2.5  # replaces the stall timeout on signs that the peer moved or restarted

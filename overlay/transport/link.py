@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from ...cache.beats import next_beat
 from ..identity import PeerId
 from . import limits
 from .frames import Decoder, FrameError, Kind, Outbox, frame
@@ -34,11 +35,13 @@ class Link:
         self._decoder = Decoder()
         self._outbox = Outbox()
         self._close_by = math.inf
+        self._ping_at = next_beat(limits.PING_INTERVAL_S)
         self._leaving = False
         self._wrote_close = False
         self._read_close = trio.Event()
         self._work = trio.Event()
         self._patience = trio.CancelScope()
+        self._quiet = trio.CancelScope()
         self._enquiry = trio.CancelScope()
 
     @property
@@ -76,6 +79,7 @@ class Link:
 
     async def ping(self) -> None:
         await self._write(frame(Kind.PING))
+        self._ping_at = next_beat(limits.PING_INTERVAL_S)
 
     async def expect_ping(self) -> None:
         if await self._read() is not Kind.PING:
@@ -120,6 +124,7 @@ class Link:
                 if not records:
                     return None
                 self._last_heard = trio.current_time()
+                self._quiet.deadline = self._last_heard + limits.QUIET_S
                 self._enquiry.cancel()
                 for record in records:
                     self._decoder.feed(record)
@@ -133,9 +138,9 @@ class Link:
         One side has moved or lost one of its networks, or TCP has backed off during an outage.
         """
         while True:
-            heard = self._last_heard
-            await trio.sleep_until(heard + limits.QUIET_S)
-            if heard == self._last_heard:
+            with trio.move_on_at(self._last_heard + limits.QUIET_S) as self._quiet:
+                await trio.sleep_forever()  # whatever is heard moves the deadline
+            if trio.current_time() >= self._last_heard + limits.QUIET_S:
                 with trio.CancelScope() as self._enquiry:  # whatever is heard cancels it
                     if await answers_anew():
                         self.doubt()
@@ -148,6 +153,8 @@ class Link:
             if batch := self._outbox.take():
                 self.last_used = trio.current_time()
                 await self._write(batch)
+                pause = limits.FIRST_PING_INTERVALS * limits.PING_INTERVAL_S
+                self._ping_at = trio.current_time() + pause
             elif self._leaving:
                 break
             elif trio.current_time() - self.last_used > limits.IDLE_TIMEOUT_S:
@@ -164,7 +171,7 @@ class Link:
 
     async def _rest(self) -> None:
         self._work = trio.Event()
-        with trio.move_on_after(limits.PING_INTERVAL_S):
+        with trio.move_on_at(self._ping_at):
             await self._work.wait()
             return
         await self.ping()

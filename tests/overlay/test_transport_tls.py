@@ -258,6 +258,25 @@ async def test_a_quiet_link_pings_and_then_retires_without_alarm(peers, set_limi
     assert await next_event(a) == Received(b.id, b"no Unreachable before this")
 
 
+async def test_heartbeats_that_are_a_little_late_need_no_pings(peers, mock_clock):
+    a = await peers.start(1)
+    async with member_link(a) as stream:
+
+        async def heard_up_to(payload):
+            a.transport.send(MEMBER, (), payload)
+            heard = b""
+            while not heard.endswith(payload):
+                heard += await stream.receive_some()
+            await trio.testing.wait_all_tasks_blocked()
+            return heard
+
+        await heard_up_to(b"first")
+        for seconds, pings in [(1.1, b""), (1.1, b""), (1.3, PING)]:
+            mock_clock.jump(seconds)
+            await trio.testing.wait_all_tasks_blocked()
+            assert await heard_up_to(b"beat") == pings + frame(Kind.ORDINARY_END, b"beat")
+
+
 async def test_the_least_recently_used_link_makes_room(peers, set_limits):
     set_limits(KEPT_LINKS=1, IDLE_TIMEOUT_S=3600)
     a, b = await peers.start(1), await peers.start(2)

@@ -13,6 +13,8 @@ from typing import Any
 import httpx2
 import trio
 
+from ...beats import sleep_to_beat
+
 CHECK_SECONDS = 0.5  # no portable event says that an address has gone
 _CONNECTED = "connection.connect_tcp.complete"
 
@@ -23,8 +25,8 @@ def following_moves(client: httpx2.AsyncClient) -> Generator[None]:
 
     async def watch(connection: trio.socket.SocketType, scope: trio.CancelScope) -> None:
         with scope, contextlib.suppress(OSError):  # as from a connection that has been closed
-            while _is_ours(connection.family, connection.getsockname()):  # noqa: ASYNC110
-                await trio.sleep(CHECK_SECONDS)
+            while _is_ours(connection.family, connection.getsockname()):
+                await sleep_to_beat(CHECK_SECONDS)
             connection.shutdown(socket.SHUT_RDWR)
         watches.remove(scope)
 
