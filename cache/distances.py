@@ -16,17 +16,19 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from .boxes import WORLD, Point
+from .boxes import WORLD, Box, Point
 from .ellipsoid import (
     Floats,
-    degrees_around,
     distance_bounds,
     geodesics,
     ground_steps,
     max_lengths,
+    region_around,
     rough_distances,
 )
-from .features import Features, Indices, Mask, Objects
+from .features import Features, Indices, Mask, Objects, envelopes_meet, objects
+from .outlines import Outlines, geometry_of, may_have_area, may_have_holes
+from .source import PARCEL_MARGIN_DEGREES
 
 MAX_PIECE_DEGREES = 0.1
 PIECES_PER_CUT = 8
@@ -64,10 +66,10 @@ def distances_to(point: Point, features: Features, within: float = math.inf) -> 
     others = extended.nonzero()[0]
     for start in range(0, len(others), MAX_FEATURES_AT_ONCE):
         chosen = others[start : start + MAX_FEATURES_AT_ONCE]
-        geometries = _worldly_geometries(features.shapes[chosen], inside[chosen])
-        near = ~(inside[chosen] & _surely_beyond(point, geometries, within))
-        if near.any():
-            metres[chosen[near]] = _to_geometries(point, geometries[near])
+        shapes, envelopes = features.shapes[chosen], features.envelopes[chosen]
+        for index in (~inside[chosen]).nonzero()[0]:
+            shapes[index], envelopes[index] = _worldly_part(shapes[index])
+        metres[chosen] = _to_shapes(point, shapes, envelopes, within)
     return metres
 
 
@@ -80,28 +82,13 @@ def _in_world(features: Features) -> Mask:
     return np.logical_and.reduce(np.abs(features.envelopes) <= WORLD[2:] * 2, axis=1)
 
 
-def _worldly_geometries(shapes: Objects, in_world: Mask) -> Objects:
-    geometries: Objects = shapely.from_wkb(shapes)
-    for index in (~in_world).nonzero()[0]:
-        parts, _ = _simple_parts(geometries[index : index + 1])
-        inside = shapely.intersection(shapely.make_valid(parts), WORLD.shape())
-        geometries[index] = shapely.GeometryCollection(list(inside))
-    return geometries
-
-
-def _surely_beyond(point: Point, geometries: Objects, metres: float) -> Mask:
-    """Routes and districts have envelopes that cover a town, but pass close to little of it."""
-    degrees = degrees_around(point, metres)
-    if degrees == math.inf:
-        return np.zeros(len(geometries), dtype=bool)
-    with np.errstate(over="ignore", invalid="ignore"):
-        beyond = shapely.distance(geometries, shapely.points(point)) > degrees
-    # GEOS measures a stray hole where it lies, and not within the envelope.
-    areal = beyond & (shapely.get_dimensions(geometries) == 2)
-    if len(areas := geometries[areal]):
-        outlines = shapely.boundary(areas)
-        beyond[areal] = (shapely.bounds(outlines) == shapely.bounds(areas)).all(axis=1)
-    return beyond
+def _worldly_part(shape: bytes) -> tuple[bytes, Floats]:
+    """With its envelope."""
+    parts, _ = _simple_parts(objects([geometry_of(shape)]))
+    inside = shapely.intersection(shapely.make_valid(parts), WORLD.shape())
+    whole = shapely.GeometryCollection(list(inside))
+    # GEOS overflows in cutting a shell with a vertex that is very far off.
+    return whole.wkb, shapely.bounds(whole).clip(WORLD[:2] * 2, WORLD[2:] * 2)
 
 
 def _simple_parts(geometries: Objects) -> tuple[Objects, Indices]:
@@ -113,27 +100,45 @@ def _simple_parts(geometries: Objects) -> tuple[Objects, Indices]:
     return parts, owners
 
 
-def _to_geometries(point: Point, geometries: Objects) -> Floats:
-    best = np.full(len(geometries), np.inf)
-    parts, owners = _simple_parts(geometries)
-    areal = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
-    # Part by part, because the parts of an invalid geometry may overlap.
-    best[owners[areal][shapely.intersects_xy(parts[areal], *point)]] = 0.0
-    outside = areal & (best[owners] > 0)
-    if not (outside | ~areal).any():
-        return best
-    rings, polygons = shapely.get_rings(parts[outside], return_index=True)
-    lines = np.concatenate([parts[~areal], rings])
-    owners = np.concatenate([owners[~areal], owners[outside][polygons]])
-    vertices, chains = shapely.get_coordinates(lines, return_index=True)
-    # The hole of an invalid polygon may stray from its envelope, and from the world.
-    # So may a shell with a vertex so far off that GEOS overflowed in cutting it.
-    envelopes = shapely.bounds(geometries).clip(WORLD[:2] * 2, WORLD[2:] * 2)[owners[chains]]
-    vertices = vertices.clip(envelopes[:, :2], envelopes[:, 2:])
-    pending = _near_stretches(best, point, _Chains(vertices, chains, owners[chains]))
-    while pending is not None:  # ends, because the pieces shrink
-        pending = _improve(best, point, pending)
+def _to_shapes(point: Point, shapes: Objects, envelopes: Floats, within: float) -> Floats:
+    best = np.full(len(shapes), np.inf)
+    best[_enclosing(point, shapes, envelopes)] = 0.0
+    others = best.nonzero()[0]
+    vertices, chains, owners = _chains_within(point, shapes[others], envelopes[others], within)
+    if len(vertices):
+        pending = _near_stretches(best, point, _Chains(vertices, chains, others[owners]))
+        while pending is not None:  # ends, because the pieces shrink
+            pending = _improve(best, point, pending)
+    best[best > within] = np.inf  # a nearer edge may have been left out
     return best
+
+
+def _enclosing(point: Point, shapes: Objects, envelopes: Floats) -> Indices:
+    around = envelopes_meet(envelopes, [Box(*point, *point)]).nonzero()[0]
+    around = around[[may_have_area(shape) for shape in shapes[around]]]
+    if not len(around):
+        return around
+    # Part by part, because the parts of an invalid geometry may overlap.
+    parts, owners = _simple_parts(objects([geometry_of(shape) for shape in shapes[around]]))
+    areal = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
+    return around[owners[areal][shapely.intersects_xy(parts[areal], *point)]]
+
+
+def _chains_within(point: Point, shapes: Objects, envelopes: Floats, metres: float) -> _Chains:
+    """Routes and districts have envelopes that cover a town, but pass close to little of it."""
+    outlines = Outlines.of(shapes.tolist())
+    vertices, ends = outlines
+    for index, shape in enumerate(shapes):
+        if may_have_holes(shape):  # in an invalid polygon, they may stray from the envelope
+            own = vertices[ends[index - 1] if index else 0 : ends[index]]
+            own.clip(envelopes[index, :2], envelopes[index, 2:], out=own)
+    kept = np.zeros(len(vertices), dtype=bool)
+    for box in region_around(point, metres):
+        edges = outlines.edges_near(box.padded(PARCEL_MARGIN_DEGREES))
+        kept[edges] = kept[edges + 1] = True
+    rows = kept.nonzero()[0]
+    rows = rows[~np.isnan(vertices[rows, 0])]
+    return _Chains(vertices[rows], rows - np.arange(len(rows)), outlines.owners_of(rows))
 
 
 def _near_stretches(best: Floats, point: Point, whole: _Chains) -> _Chains:

@@ -20,6 +20,8 @@ MAX_DISTANCE_METRES = 20_003_932.0  # from pole to pole, rounded up
 # The ellipsoid's radius of curvature lies between these, everywhere and in every direction.
 MIN_CURVATURE_RADIUS_METRES = 6_335_439.0
 MAX_CURVATURE_RADIUS_METRES = 6_399_594.0
+MAX_ROUGH_METRES = 20_000.0  # up to here, a chord is within a centimetre of the geodesic
+ROUNDING_METRES = 1e-6
 
 
 def geodesics(point: Point, others: Floats) -> tuple[Floats, Floats]:
@@ -68,19 +70,11 @@ def distance_bounds(point: Point, boxes: Floats) -> tuple[Floats, Floats]:
     The boxes are rows, and lie inside the world. The bounds close in as a box shrinks.
     """
     lows, highs = boxes[:, :2], boxes[:, 2:]
-    to_centres, _ = geodesics(point, (lows + highs) / 2)
-    radii = max_lengths(lows, highs) / 2
-    return np.maximum(to_centres - radii, 0.0), to_centres + radii
-
-
-def degrees_around(point: Point, metres: float) -> float:
-    """On the plane of longitude and latitude, a radius that holds all the ground this near."""
-    arc = math.degrees(metres / MIN_CURVATURE_RADIUS_METRES)
-    furthest_latitude = abs(point[1]) + arc
-    if furthest_latitude >= WORLD.north:
-        return math.inf
-    degrees = arc / math.cos(math.radians(furthest_latitude))
-    return degrees if abs(point[0]) + degrees < WORLD.east else math.inf
+    centres, radii = (lows + highs) / 2, max_lengths(lows, highs) / 2 + ROUNDING_METRES
+    lower, upper = rough_distances(point, centres)
+    if len(far := (lower > MAX_ROUGH_METRES).nonzero()[0]):
+        lower[far] = upper[far] = geodesics(point, centres[far])[0]
+    return np.maximum(lower - radii, 0.0), upper + radii
 
 
 def region_around(point: Point, metres: float) -> Region:

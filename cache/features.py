@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import shapely
 from numpy.typing import NDArray
 
 from .boxes import Box
+from .outlines import LARGE_SHAPE_BYTES, geometry_of
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
@@ -31,10 +31,6 @@ ROW = np.dtype(
     ]
 )
 _OPAQUE_ROW = np.dtype((np.void, ROW.itemsize))  # numpy copies a `ROW` field by field
-
-LARGE_SHAPE_BYTES = 512
-REMEMBERED_SHAPES = ((8 << 10, 192), (128 << 10, 16))  # up to so many bytes, so many of them
-_DECODERS = tuple((most, lru_cache(count)(shapely.from_wkb)) for most, count in REMEMBERED_SHAPES)
 
 
 def key_of(feature_id: object) -> int:
@@ -167,22 +163,11 @@ class Features:
         is_large = lengths >= LARGE_SHAPE_BYTES
         small = (lengths > 0) & ~is_large
         geometries[small] = shapely.from_wkb(self.shapes[small])
-        geometries[is_large] = objects([_decoded(shape) for shape in self.shapes[is_large]])
+        geometries[is_large] = objects([geometry_of(shape) for shape in self.shapes[is_large]])
         if not lengths.all():
             points = (lengths == 0) & ~np.isnan(self.anchors[:, 0])
             geometries[points] = shapely.points(self.anchors[points])
         return geometries
-
-
-def _decoded(shape: bytes) -> shapely.Geometry | None:
-    """A route or a river passes near most windows of a town, and each has to test it.
-
-    The result is shared between threads, so it must not be prepared.
-    """
-    for most_bytes, decode in _DECODERS:
-        if len(shape) <= most_bytes:
-            return decode(shape)
-    return shapely.from_wkb(shape)
 
 
 def envelopes_meet(envelopes: NDArray[np.float64], boxes: Sequence[Box]) -> Mask:

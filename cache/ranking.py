@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from . import cells
 from .boxes import WORLD, Box, Region
 from .cells import Positions
-from .features import Features, Indices, Objects, envelopes_meet, points_inside
+from .features import Features, Indices, envelopes_meet, objects, points_inside
+from .outlines import Outlines, geometry_of, may_have_area
 
 OUTSIDE = -1
 
@@ -30,7 +31,7 @@ def positions_in(features: Features, region: Region | None) -> Positions:
         rim = rim[envelopes_meet(features.envelopes[rim], [box])]
         if len(rim):
             near = features.take(rim)
-            touching, shared = _shared_points(near.geometries(), box)
+            touching, shared = _shared_points(near, box)
             # A stray hole may lie outside the envelope, where no parcel holds the feature.
             envelopes = near.envelopes[touching]
             points[rim[touching]] = shared.clip(envelopes[:, :2], envelopes[:, 2:])
@@ -41,25 +42,33 @@ def positions_in(features: Features, region: Region | None) -> Positions:
     return positions
 
 
-def _shared_points(geometries: Objects, box: Box) -> tuple[Indices, NDArray[np.float64]]:
-    """Which geometries touch the box, and a point of each inside it."""
-    vertices, owners = shapely.get_coordinates(geometries, return_index=True)
-    inside = points_inside(vertices, [box]).nonzero()[0]
-    first = np.full(len(geometries), len(vertices))
+def _shared_points(features: Features, box: Box) -> tuple[Indices, NDArray[np.float64]]:
+    """Which features touch the box, and a point of each inside it."""
+    shapes: list[bytes] = features.shapes.tolist()
+    outlines = Outlines.of(shapes)
+    edges = outlines.edges_near(box)
+    starts, owners = outlines.vertices[edges], outlines.owners_of(edges)
+    inside = points_inside(starts, [box]).nonzero()[0]
+    first = np.full(len(shapes), len(edges))
     np.minimum.at(first, owners[inside], inside)
-    is_found = first < len(vertices)
-    touching, points = is_found.nonzero()[0], vertices[first[is_found]]
-    if len(touching) == len(geometries):
-        return touching, points
+    is_found = first < len(edges)
+    touching, points = is_found.nonzero()[0], starts[first[is_found]]
 
-    # What has no vertex in the box may still cross it or enclose it.
+    # What has no vertex in the box may still enclose it or cross it.
+    west, south, east, north = features.envelopes.T
+    unsure = (west <= box.west) & (east >= box.east) & (south <= box.south) & (north >= box.north)
+    unsure[unsure] = [may_have_area(shape) for shape in features.shapes[unsure]]
+    unsure[owners] = True
+    others = (unsure & ~is_found).nonzero()[0]
+    if not len(others):
+        return touching, points
+    geometries = objects([geometry_of(shape) for shape in features.shapes[others]])
     shape = box.shape()
     shapely.prepare(shape)
-    others = (~is_found).nonzero()[0]
-    crossing = others[shapely.intersects(shape, geometries[others])]
-    if not len(crossing):
+    meets = shapely.intersects(shape, geometries)
+    if not len(crossing := others[meets]):
         return touching, points
-    contacts = shapely.get_coordinates(shapely.shortest_line(geometries[crossing], shape))
+    contacts = shapely.get_coordinates(shapely.shortest_line(geometries[meets], shape))
     contacts = contacts[::2].clip(box[:2], box[2:])
     real = ~np.isnan(contacts[:, 0])  # absurd coordinates overflow
     return np.concatenate([touching, crossing[real]]), np.concatenate([points, contacts[real]])

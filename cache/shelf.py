@@ -163,7 +163,7 @@ class Shelf:
         bounds = bounds_of([hit.cell for hit in hits], want)
         if bounds is None:
             return slots
-        return slots[envelopes_meet(self.table.envelopes(slots), bounds)]
+        return slots[envelopes_meet(self.table.rows(slots)["envelope"], bounds)]
 
     def _reconciled(self, features: Features, columns: Columns) -> Features:
         """The features with the columns that other parcels rely on the table to have."""
@@ -239,7 +239,7 @@ class Shelf:
 
     def _refuse_held_crowd(self, hits: Iterable[Hit[Held]], want: Want, most: int) -> None:
         """Stop counting at `most`, so that each page of a huge answer costs the same."""
-        if sum(held.load for _, held in hits) <= most:
+        if sum(held.load for held in dict.fromkeys(hit.entry for hit in hits)) <= most:
             return
         positions: list[Positions] = []
         sizes: list[Positions] = []
@@ -247,13 +247,12 @@ class Shelf:
         for cell, held in hits:
             if not cells.has_ground(cell):
                 continue
-            features = self.table.take(held.slots)
-            bounds = bounds_of([cell], want) or []
-            features = features.where(points_inside(features.anchors, bounds))
-            anchored_at = cells.positions_of(features.anchors)
+            rows = self.table.rows(held.slots)
+            rows = rows.compress(points_inside(rows["anchor"], bounds_of([cell], want) or []))
+            anchored_at = cells.positions_of(rows["anchor"])
             own = cells.inside(anchored_at, [cell])
             positions.append(anchored_at[own])
-            sizes.append(features.sizes[own])
+            sizes.append(rows["size"][own].astype(np.int64))
             load += loads_of(sizes[-1]).sum()
             if load > most:
                 raise crowd_at(np.concatenate(positions), loads_of(np.concatenate(sizes)), most)

@@ -1,5 +1,7 @@
 """One layer's cached features, each stored once however many parcels refer to it."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -36,8 +38,8 @@ class FeatureTable:
     def take(self, slots: Slots) -> Features:
         return self._slots.take(slots.astype(np.intp))
 
-    def envelopes(self, slots: Slots) -> NDArray[np.float64]:
-        return self._slots.rows.take(slots)["envelope"]  # whole rows are gathered much faster
+    def rows(self, slots: Slots) -> NDArray[Any]:
+        return self._slots.rows.take(slots)  # whole rows are gathered much faster than a field
 
     def touching(self, box: Box) -> Mask:
         """By slot, whether the feature touches the box."""
