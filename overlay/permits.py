@@ -23,6 +23,9 @@ ROLL_CALL_SECONDS = 1.0
 """How long a coordinator waits to hear what a peer that is new to it already runs."""
 SILENCE_SECONDS = 5.0
 """Then a peer helps itself to its share. Membership replaces a crashed coordinator sooner."""
+BRIEF_SILENCE_SECONDS = 0.75
+"""The same where shares do little harm: no rate limit, several turns, and few peers for each."""
+FEW_PEERS_PER_TURN = 2
 MAX_PEERS_CALLED = 64
 """A larger overlay waits out the roll call, in which the busy peers report unasked."""
 HOLD_SLACK_SECONDS = 0.1
@@ -75,7 +78,7 @@ class Coordinator:
         self._granted: dict[PeerId, set[int]] = {}
         self._queue: dict[tuple[PeerId, int], None] = {}
         self._unanswered: dict[PeerId, None] = {}
-        self._next_start = -math.inf
+        self._next_start = self._announced_hold = -math.inf
 
     def see(self, holders: Sequence[PeerId], now: float) -> Outgoing:
         """`holders` are sorted, and include this peer."""
@@ -110,9 +113,13 @@ class Coordinator:
             self._granted[peer].add(ticket)
             self._unanswered[peer] = None
             self._next_start = now + self._pace.interval
+        if self._hold.until > self._announced_hold and len(self._led) <= MAX_PEERS_CALLED:
+            # Idle peers too, or one that takes its share unasked would not know to pause.
+            self._announced_hold = self._hold.until
+            self._unanswered |= dict.fromkeys(sorted(self._led))
         answered, self._unanswered = self._unanswered if self._led else (), {}
         hold = self._hold.left(now)
-        return [(peer, Grant(tuple(sorted(self._granted[peer])), hold)) for peer in answered]
+        return [(p, Grant(tuple(sorted(self._granted.get(p, ()))), hold)) for p in answered]
 
     def due(self) -> float:
         """When the next permit can be granted, if nothing else happens."""
@@ -175,7 +182,7 @@ class Claimant:
         return now - self._silent_since
 
     def step(self, now: float) -> Outgoing:
-        if self.silence(now) >= SILENCE_SECONDS:
+        if self.silence(now) >= self._tolerated_silence():
             self._take_share(now)
         waiting, running, hold = self._claimable(now), tuple(self.running), self._hold.left(now)
         state = (waiting, running, self._hold.until)
@@ -188,6 +195,12 @@ class Claimant:
         elif not running:
             self._silent_since = math.inf
         return [(self._coordinator, Claim(waiting, running, hold))]
+
+    def _tolerated_silence(self) -> float:
+        turns = self._pace.concurrency
+        is_loose = turns > 1 and not self._pace.interval
+        is_small = self._peers <= FEW_PEERS_PER_TURN * turns
+        return BRIEF_SILENCE_SECONDS if is_loose and is_small else SILENCE_SECONDS
 
     def _claimable(self, now: float) -> Tickets:
         room = 0 if self._hold.left(now) else self._pace.concurrency - len(self.running)

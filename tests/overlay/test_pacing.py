@@ -157,6 +157,20 @@ async def test_a_silent_coordinator_is_replaced_within_two_seconds(autojump_cloc
     assert crowd.starts[-1] - asked < 2
 
 
+@pytest.mark.parametrize(
+    ("pace", "peers", "share"),
+    [(Pace(), 4, 1), (Pace(), 9, 0), (Pace(concurrency=1), 2, 0), (Pace(3, 6), 3, 0)],
+)
+def test_a_share_is_taken_early_only_where_the_pace_is_loose(pace, peers, share):
+    claimant = permits.Claimant("1", pace, permits.Hold())
+    claimant.see([str(number) for number in range(peers)])
+    for now in (0, 0.1, permits.BRIEF_SILENCE_SECONDS):
+        assert not claimant.running
+        claimant.want()
+        claimant.step(now)
+    assert len(claimant.running) == share
+
+
 def test_under_a_silent_coordinator_a_peer_takes_only_its_share():
     claimant = permits.Claimant("c", Pace(3, 6), permits.Hold())
     claimant.see(["a", "b", "c"])
