@@ -11,6 +11,7 @@ from .audit import Audit
 from .cursor import BEFORE_ALL, Cursor
 from .features import Features, Mask
 from .filters.expressions import OwnGeometry, nodes_of
+from .filters.screening import sought_texts
 from .nearest import POSITIONS_PER_METRE, NearestFirst
 from .patience import Patience
 from .planning import Plan, plan_query
@@ -22,6 +23,7 @@ from .source import LEAD_FEATURES, Origin, Source, Want
 from .walk import Walk
 
 MIN_READ_LOAD = 5_000
+MAX_READ_LOAD = 16_000  # what one read brings is in memory whatever the budget
 READ_AHEAD = 4  # pages' worth of features that one read may bring
 
 
@@ -54,8 +56,10 @@ async def _read(
             freshness=query.freshness,
             audit=audit,
             patience=patience,
+            mentioning=None if plan.condition is None else sought_texts(plan.condition),
         )
-        reader = Reader(source, template, max(MIN_READ_LOAD, READ_AHEAD * query.limit))
+        most = max(MIN_READ_LOAD, min(READ_AHEAD * query.limit, MAX_READ_LOAD))
+        reader = Reader(source, template, most)
         readers.append(reader)
         parts.append(Part(region, description, reader.steps))
 

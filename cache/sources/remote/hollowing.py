@@ -7,8 +7,8 @@ import numpy as np
 from ...boxes import WORLD
 from ...features import Features, points_inside
 
-HOLLOW_FEATURE_BYTES = 256
-"""A row, a digest, and a key in a set."""
+HOLLOW_FEATURE_BYTES = 160
+"""A row, a digest and a key."""
 
 
 def hollowed(features: Features) -> Features:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ...boxes import Box
 from ...errors import BackendError
-from ...features import Features
+from ...features import Features, Keys
 from ...filters.expressions import Expression
 
 
@@ -96,14 +98,15 @@ class Tally:
         """No feature came twice, and the count held still."""
         self.stale_pages = 0
         """How many of the last pages brought nothing new."""
-        self._keys: set[int] = set()
+        self._keys: Keys = np.zeros(0, dtype=np.uint64)
+        """Distinct and ascending. A set would take ten times the room."""
 
     def add(self, page: Page, features: Features) -> None:
         self.pages.append(features)
         self.rows += len(features)
         self.more, self.cursor, self.whole = page.more, page.cursor, page.whole
         before = len(self._keys)
-        self._keys.update(features.keys.tolist())
+        self._keys = _with_keys(self._keys, features.keys)
         distinct = len(self._keys)
         self.stale_pages = 0 if distinct > before else self.stale_pages + 1
         if distinct < self.rows:
@@ -126,3 +129,10 @@ class Tally:
     @property
     def last_length(self) -> int:
         return len(self.pages[-1])
+
+
+def _with_keys(known: Keys, more: Keys) -> Keys:
+    more = np.unique(more)
+    places = np.searchsorted(known, more)
+    is_new = places == np.searchsorted(known, more, side="right")
+    return np.insert(known, places[is_new], more[is_new])

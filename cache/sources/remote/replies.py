@@ -22,6 +22,8 @@ MIN_SAMPLE_FEATURES = 10
 RIM_PROBE_DEGREES = 2e-5
 MIN_PROBED_SIDE_DEGREES = 5 * RIM_PROBE_DEGREES
 MAX_RIM_PROBES = 3
+LONG_PAGE_FEATURES = 1_000
+"""Longer pages are indexed one at a time, since that takes several times their size."""
 
 
 class Replies:
@@ -37,6 +39,7 @@ class Replies:
         self._rim_probes_left = MAX_RIM_PROBES
         self._omits_rim = False
         self._probing = trio.Lock()
+        self._long_pages = trio.CapacityLimiter(1)
 
     async def page(
         self,
@@ -53,7 +56,8 @@ class Replies:
         self.limits.note(page, of_layer=of_layer)
         if not page.keyed:
             await self._get_acquainted(page, of_layer=of_layer)
-        features = await trio.to_thread.run_sync(self._index, page)
+        limiter = self._long_pages if len(page.encoded) > LONG_PAGE_FEATURES else None
+        features = await trio.to_thread.run_sync(self._index, page, limiter=limiter)
         if box is not None:
             elsewhere = features.envelopes[~envelopes_meet(features.envelopes, [padded(box)])]
             self.limits.widens_boxes |= bool(envelopes_meet(elsewhere, [WORLD]).any())
