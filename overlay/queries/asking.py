@@ -11,6 +11,7 @@ import trio
 from ...cache.cells import Cell
 from ...cache.clock import Clock
 from ...cache.errors import BackendError
+from ...cache.patience import Patience
 from ...cache.source import Bundle, Want
 from ...cache.tasks import gather
 from ..identity import PeerId
@@ -25,6 +26,7 @@ from .silences import Silences
 
 MAX_UNREAD_REPLIES = 2_048
 MAX_WAIT_SECONDS = 600.0  # however often a peer says that it is still working
+STALL_SECONDS = 0.05  # a timer that is later than this shows that this peer itself was held up
 
 _Event = tuple[PeerId, Reply | Working | None]
 """A reply, or `None` for a peer that was lost."""
@@ -101,6 +103,7 @@ class Asker:
             while not ledger.settled:
                 event = await _next_event(inbox, ledger.deadline)
                 if event is None:
+                    ledger.excuse(self._silences.replied_at, self._silences.acked_at)
                     if overdue := ledger.take_overdue(trio.current_time()):
                         self._silences.challenge(overdue)
                     ledger.expire(trio.current_time())
@@ -111,8 +114,8 @@ class Asker:
                     ledger.refuse(event[0], reply.cells)
                 else:
                     _enter(event, ledger, collected, asked_at)
-                if want.patience and (since := ledger.take_vain_wait()) is not None:
-                    want.patience.spend(since, trio.current_time())
+                if want.patience:
+                    _spend(want.patience, ledger, event)
             for peer in ledger.unhelpful:
                 self._node.doubt(peer)
             bundles = [self._whole(bundle, named) for bundle in collected.bundles]
@@ -165,7 +168,7 @@ class Asker:
             del self._inboxes[query_id]
 
     def _deliver(self, sender: PeerId, reply: Reply | Working) -> None:
-        self._silences.clear(sender)
+        self._silences.note_reply(sender)
         if reply.id in self._inboxes:
             _offer(self._inboxes[reply.id], (sender, reply))
 
@@ -181,6 +184,14 @@ def _seconds_to_wait(want: Want) -> float:
     return min(SILENCE_SECONDS, want.patience.seconds_left)
 
 
+def _spend(patience: Patience, ledger: Ledger, event: _Event | None) -> None:
+    now = trio.current_time()
+    if (since := ledger.take_vain_wait()) is not None:
+        patience.spend(since, now)
+    if event and isinstance(answer := event[1], Answer) and answer.waited:
+        patience.spend(now - answer.waited, now)
+
+
 def _offer(inbox: trio.MemorySendChannel[_Event], event: _Event) -> None:
     """An event that finds no room is as good as lost on the way, which the ledger copes with."""
     if inbox.statistics().current_buffer_used < MAX_UNREAD_REPLIES:
@@ -190,7 +201,11 @@ def _offer(inbox: trio.MemorySendChannel[_Event], event: _Event) -> None:
 async def _next_event(inbox: trio.MemoryReceiveChannel[_Event], deadline: float) -> _Event | None:
     with trio.move_on_at(deadline):
         return await inbox.receive()
-    # If it was this peer that was slow, what has arrived meanwhile still counts.
+    # If it was this peer that was slow, what has arrived meanwhile still counts, though it may
+    # have yet to be read from the socket.
+    if (late := trio.current_time() - deadline) > STALL_SECONDS:
+        with trio.move_on_after(min(late, OVERDUE_SECONDS)):
+            return await inbox.receive()
     return inbox.receive_nowait() if inbox.statistics().current_buffer_used else None
 
 

@@ -1,7 +1,7 @@
 """The asker's list of the cells it needs, ticked off as replies come. No I/O."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ...cache.cells import Cell
@@ -11,6 +11,8 @@ SILENCE_SECONDS = 0.8
 """How long a cell may go unmentioned."""
 OVERDUE_SECONDS = 0.3
 """By when a peer that works on a cell has usually said so. No shorter wait is worth a question."""
+MAX_QUEUED_SECONDS = 3.0
+"""How much longer a cell may go unmentioned by a peer that is audibly busy. It may be lost."""
 
 
 @dataclass(slots=True)
@@ -20,6 +22,7 @@ class _Entry:
     overdue_at: float
     deadline: float
     claimed: bool
+    excused_seconds: float = 0.0
 
 
 class Ledger:
@@ -28,6 +31,7 @@ class Ledger:
     ) -> None:
         """`shares` says who is expected to mention what within `seconds`; any peer may."""
         self._first_hop = first_hop
+        self._seconds = seconds
         self._open = {
             cell: _Entry(peer, now, now + OVERDUE_SECONDS, now + seconds, claimed=False)
             for peer, share in shares.items()
@@ -55,6 +59,25 @@ class Ledger:
             entry = self._open.get(cell)
             if entry is not None and (entry.peer == peer or not entry.claimed):
                 self._open[cell] = _Entry(peer, now, overdue_at, until, claimed=True)
+
+    def excuse(
+        self, replied_at: Callable[[PeerId], float], acked_at: Callable[[PeerId], float]
+    ) -> None:
+        """Count silence from a peer's last word about any question: this one may be in its queue.
+
+        Once it has claimed a cell, the answer to a probe will do, as that overtakes bulk.
+        """
+        for entry in self._open.values():
+            if entry.claimed:
+                until = max(replied_at(entry.peer), acked_at(entry.peer)) + SILENCE_SECONDS
+            else:  # The question has to pass both.
+                until = min(replied_at(entry.peer), replied_at(self._first_hop)) + self._seconds
+            more = min(until - entry.deadline, MAX_QUEUED_SECONDS - entry.excused_seconds)
+            if more > 0:
+                entry.excused_seconds += more
+                entry.deadline += more
+                allowed = SILENCE_SECONDS if entry.claimed else self._seconds
+                entry.overdue_at = entry.deadline - allowed + OVERDUE_SECONDS
 
     def tick(self, answered: Iterable[Cell]) -> bool:
         """Whether the answer brought anything that was still awaited."""

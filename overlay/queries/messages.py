@@ -140,6 +140,8 @@ class Answer(Message, tag="answer"):
     bundles: list[PackedBundle]
     progress: Progress = msgspec.field(default_factory=Progress)
     """The invalidations that the sender had applied when it began."""
+    waited: Annotated[float, msgspec.Meta(ge=0, le=MAX_PROMISED_SECONDS)] = 0.0
+    """Seconds that it spent on silent peers, which count against the asker's patience."""
 
     def is_sound(self) -> bool:
         return all(bundle.is_sound() for bundle in self.bundles)

@@ -122,5 +122,5 @@ class Owner:
 
 
 def _patient(want: Want) -> Want:
-    """Another peer's query has its patience there. Here it may sit out one silence."""
+    """A read that belongs to no page may sit out one silence."""
     return want if want.patience else replace(want, patience=Patience(SILENCE_SECONDS))

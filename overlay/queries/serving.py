@@ -1,16 +1,19 @@
 """Other peers' queries: passing them on, and answering in the role that they ask for."""
 
+from dataclasses import replace
 from functools import partial
 
 import msgspec
 
 from ...cache.cells import Cell
 from ...cache.clock import Clock
+from ...cache.patience import Patience
 from ...cache.store import Store
 from ..identity import PeerId
 from ..invalidation.log import Log, Progress
 from ..node import Node
 from .hot_cells import HotCells
+from .ledger import SILENCE_SECONDS
 from .messages import Answer, Ask, Role
 from .owning import Owner
 from .packing import pack, want_of
@@ -70,7 +73,8 @@ class Server:
         asked_at: float,
         progress: Progress,
     ) -> Answer:
-        want = want_of(ask, ground, asked_at)
+        patience = Patience(SILENCE_SECONDS)  # Here the query may sit out one silence.
+        want = replace(want_of(ask, ground, asked_at), patience=patience)
         if want.cached_only:
             await self._warming.wait()
         if ask.role == Role.HELP:
@@ -82,7 +86,8 @@ class Server:
         else:
             bundles = await self._owner.read(want, ground)
         packed = [pack(each, asked_at, ask.large) for each in bundles]
-        return Answer(ask.id, ground, packed, progress)
+        waited = SILENCE_SECONDS - max(patience.seconds_left, 0)
+        return Answer(ask.id, ground, packed, progress, waited)
 
     def _indicators(self) -> dict[PeerId, float]:
         near = {self._node.id, *self._node.chart.neighbours(self._node.id)}

@@ -27,6 +27,7 @@ from ..invalidation.spreading import Invalidator
 from ..node import Node
 from .asking import Asker
 from .canvassing import Canvasser
+from .following import Leads
 from .inheriting import Heir
 from .large import LargeFeatures
 from .messages import Role
@@ -106,6 +107,7 @@ class SharedCache:
         self.invalidator = Invalidator(node, store, nursery, clock)
         self.warming = Warming()
         rng = rng or random.Random()
+        self._leads = Leads(clock)
         self._large = LargeFeatures(store)
         self._asker = Asker(node, self.invalidator.log, self._large, clock, rng)
         replier = Replier(node, nursery)
@@ -203,9 +205,14 @@ class SharedCache:
         if want.cached_only:
             await self.warming.wait()
         held, remainder = self._store.probe(want)
+        if remainder and self._local_copies and await self._leads.follow(want):
+            held, remainder = self._store.probe(want)
+        if not remainder:
+            return held
         for part in remainder:
             refuse_likely_crowd(self._store, part)
-        return held + await self._from_owners(as_one(want, remainder)) if remainder else held
+        with self._leads.leading(want):
+            return held + await self._from_owners(as_one(want, remainder))
 
     async def _from_owners(self, want: Want) -> list[Bundle]:
         shares = by_owner(self._node.chart, want.cells)

@@ -1,5 +1,6 @@
 """Which peers have just failed to answer, so that the next read does not wait for them again."""
 
+import math
 from collections.abc import Iterable
 
 import trio
@@ -7,6 +8,7 @@ import trio
 from ..identity import PeerId
 from ..membership.messages import Ack, Probe
 from ..node import Node
+from .ledger import SILENCE_SECONDS
 
 GRACE_SECONDS = 0.45  # from a challenge until just before the ledger gives up
 BYSTANDER_GRACE_SECONDS = 0.75  # for a peer that had no question before its challenge
@@ -21,8 +23,11 @@ class Silences:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._silent_from: dict[PeerId, float] = {}
+        self._replied_at: dict[PeerId, float] = {}
+        self._acked_at: dict[PeerId, float] = {}
         node.on(Ack, self._on_ack)
         node.on_tick(self._probe_again)
+        node.on_tick(self._forget_old_words)
 
     def __contains__(self, peer: PeerId) -> bool:
         return peer in self._silent_from and self._silent_from[peer] <= trio.current_time()
@@ -35,7 +40,17 @@ class Silences:
         for peer in self._node.backend_holders()[:HOLDERS_CHALLENGED]:
             self._challenge(peer, BYSTANDER_GRACE_SECONDS)
 
-    def clear(self, peer: PeerId) -> None:
+    def note_reply(self, peer: PeerId) -> None:
+        self._replied_at[peer] = trio.current_time()
+        self._clear(peer)
+
+    def replied_at(self, peer: PeerId) -> float:
+        return self._replied_at.get(peer, -math.inf)
+
+    def acked_at(self, peer: PeerId) -> float:
+        return self._acked_at.get(peer, -math.inf)
+
+    def _clear(self, peer: PeerId) -> None:
         self._silent_from.pop(peer, None)
 
     def _challenge(self, peer: PeerId, grace_seconds: float) -> None:
@@ -50,11 +65,20 @@ class Silences:
     def _on_ack(self, sender: PeerId, ack: Ack) -> None:
         # Unlike a heartbeat, it shows that the peer also hears this one.
         if ack.origin == self._node.id:
-            self.clear(ack.target)
+            self._clear(ack.target)
+            if sender == ack.target:  # One that came another way says nothing about this link.
+                self._acked_at[sender] = trio.current_time()
+
+    def _forget_old_words(self) -> None:
+        for times in (self._replied_at, self._acked_at):
+            for peer in [
+                p for p, at in times.items() if at + SILENCE_SECONDS < trio.current_time()
+            ]:
+                del times[peer]
 
     def _probe_again(self) -> None:
         for peer, since in list(self._silent_from.items()):
             if trio.current_time() >= since + REMEMBERED_SECONDS:
-                self.clear(peer)
+                self._clear(peer)
             else:
                 self._node.send(peer, Probe(self._node.id, peer))

@@ -13,7 +13,8 @@ from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.patience import QUERY_PATIENCE_SECONDS, Patience
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.source import Want
-from parcelmesh.overlay.queries.ledger import SILENCE_SECONDS
+from parcelmesh.overlay.queries.ledger import MAX_QUEUED_SECONDS, SILENCE_SECONDS, Ledger
+from parcelmesh.overlay.queries.messages import Answer, Working
 from parcelmesh.overlay.queries.routing import by_owner
 from parcelmesh.sim.determinism import Freezer
 from support.nodes import connected_nodes
@@ -156,3 +157,65 @@ async def test_a_stale_answer_waits_for_no_urgent_probe(autojump_clock):
         with trio.fail_after(SLACK_SECONDS):
             for _ in range(3):
                 assert (await read_page(team.peers[0], Query(LAYER, (TOWN,)))).stale
+
+
+async def test_simultaneous_reads_of_the_same_ground_share_one_question(autojump_clock):
+    async with team_of(2, MemoryService(scatter(0, 60), delay=0.5)) as team:
+        async with trio.open_nursery() as nursery:
+            for _ in range(20):
+                nursery.start_soon(seconds_to_read, team, cells_of(team.mesh.nodes[1])[0])
+        assert team.peers[1].stats().served_for_peers == team.total("backend_fetches") == 1
+
+
+async def test_a_read_that_follows_another_shares_its_vain_wait(autojump_clock):
+    async with team_of(2, MemoryService(scatter(0, 60))) as team:
+        owner, patiences = team.mesh.nodes[1], [Patience(), Patience()]
+        await team.peers[0].invalidator.caught_up()
+        team.mesh.network.partition([owner.id])
+        async with trio.open_nursery() as nursery:
+            for patience in patiences:
+                nursery.start_soon(seconds_to_read, team, cells_of(owner)[0], patience)
+        left = QUERY_PATIENCE_SECONDS - SILENCE_SECONDS
+        assert [each.seconds_left for each in patiences] == pytest.approx([left, left])
+
+
+async def test_an_owners_wait_for_a_silent_helper_counts_against_the_page(autojump_clock):
+    async with team_of(3, MemoryService(scatter(0, 60))) as team:
+        (_, owner, helper), patience = team.mesh.nodes, Patience()
+        await team.peers[0].invalidator.caught_up()
+        team.peers[1]._owner._known_holders = lambda want, _: {helper.id: list(want.cells)}
+        team.mesh.network.partition([helper.id])
+        await seconds_to_read(team, cells_of(owner)[0], patience)
+        assert patience.seconds_left == pytest.approx(QUERY_PATIENCE_SECONDS - SILENCE_SECONDS)
+
+
+@pytest.mark.parametrize(("delay", "given_up"), [(2.5, 0), (60, 1)])
+async def test_an_answer_in_a_long_queue_is_awaited_within_a_limit(delay, given_up, autojump_clock):
+    async with team_of(2, MemoryService(scatter(0, 60))) as team, trio.open_nursery() as nursery:
+        owner = team.mesh.nodes[1]
+        send = owner.send
+
+        async def send_late(peer, answer):
+            send(peer, Working(answer.id, answer.cells, SILENCE_SECONDS))
+            await trio.sleep(delay)
+            send(peer, answer)
+
+        def queue_answers(peer, message):
+            if isinstance(message, Answer):
+                nursery.start_soon(send_late, peer, message)
+            else:
+                send(peer, message)
+
+        owner.send = queue_answers
+        seconds = await seconds_to_read(team, cells_of(owner)[0])
+        assert seconds < SILENCE_SECONDS + MAX_QUEUED_SECONDS + SLACK_SECONDS
+        assert team.total("recoveries") == given_up
+        nursery.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize(("busy", "is_awaited"), [("first owner", True), ("owner", False)])
+def test_other_replies_excuse_a_question_only_if_they_come_from_all_its_way(busy, is_awaited):
+    ledger = Ledger({"owner": GROUND[:1]}, "first", 0, SILENCE_SECONDS)
+    ledger.excuse(lambda peer: 0.7 if peer in busy.split() else -1, lambda _: 0.7)
+    ledger.expire(1)
+    assert ledger.settled != is_awaited
