@@ -19,8 +19,11 @@ from ...overlay.queries import (
     routing,
     spares,
     succession,
+    widener,
+    widening,
 )
 from .fleet import Peer
+from .plan import Plan
 from .world import LAYER
 
 _TIGHT = (
@@ -36,13 +39,20 @@ _TIGHT = (
     (parcels, "MAX_PARCEL_LOAD", 12),
     (paging, "MIN_READ_LOAD", 20),
 )
+_EAGER_WIDENING = (  # By the real thresholds, so small a cache and so few queries never widen.
+    (widener, "BUDGET_BYTES_PER_FETCHED_LOAD", 1),
+    (caching, "BUDGET_BYTES_PER_FETCHED_LOAD", 200),
+    (widener, "MAX_FILL", 1),
+    (widening, "MIN_MISSES", 1),
+    (widening, "MIN_LEVELS_UP", 1),
+)
 
 
 @contextlib.contextmanager
-def tightened() -> Generator[None]:
+def scaled_down(plan: Plan) -> Generator[None]:
     """For the whole process, meanwhile."""
     with contextlib.ExitStack() as stack:
-        for module, name, value in _TIGHT:
+        for module, name, value in _TIGHT * plan.tight_limits + _EAGER_WIDENING * plan.widening:
             stack.enter_context(patch.object(module, name, value))
         yield
 

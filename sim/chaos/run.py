@@ -1,6 +1,5 @@
 """One run: peers join, a storm rages over their users, and then all has to heal."""
 
-import contextlib
 import logging
 import traceback
 from collections.abc import Awaitable, Callable
@@ -13,7 +12,7 @@ from .backend import FlakyBackend
 from .faults import Faults
 from .fleet import Fleet
 from .healing import introduce_strangers, wounds
-from .limits import overflows, tightened
+from .limits import overflows, scaled_down
 from .plan import STORM_SECONDS, Plan
 from .users import Users, around
 from .verdict import Event, LoggedErrors, Verdict
@@ -36,7 +35,7 @@ def run_chaos(plan: Plan) -> Verdict:
     logger, errors = logging.getLogger("parcelmesh"), LoggedErrors(verdict)
     logger.addHandler(errors)
     try:
-        with tightened() if plan.tight_limits else contextlib.nullcontext():
+        with scaled_down(plan):
             run_virtually(partial(_run, verdict), plan.seed)
     except Exception:
         at = verdict.story[-1].at if verdict.story else 0.0
@@ -121,6 +120,8 @@ class _Trial:
             self._verdict.violated("The back-end's load did not fall: peers fetch the same again.")
         evicted = sum(peer.store.stats().evicted_parcels for peer in peers)
         self._verdict.counts["parcels evicted"] += evicted
+        widened = sum(peer.cache.stats().widening_fetches for peer in peers)
+        self._verdict.counts["widening fetches"] += widened
 
 
 async def _after(seconds: float, act: Callable[[], Awaitable[None]]) -> None:

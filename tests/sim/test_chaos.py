@@ -33,6 +33,7 @@ def test_a_storm_breaks_no_promise(seed, kind):
     assert verdict.violations == []
     assert verdict.faults == {kind: 1}
     assert verdict.counts["with parts from other peers"]
+    assert bool(verdict.counts["widening fetches"]) == verdict.plan.widening
 
 
 def forget_missing_parts(ledger, lost):
