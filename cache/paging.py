@@ -11,6 +11,7 @@ from .audit import Audit
 from .cursor import BEFORE_ALL, Cursor
 from .features import Features, Mask
 from .filters.expressions import OwnGeometry, nodes_of
+from .filters.screening import sought_texts
 from .nearest import POSITIONS_PER_METRE, NearestFirst
 from .patience import Patience
 from .planning import Plan, plan_query
@@ -55,6 +56,7 @@ async def _read(
             freshness=query.freshness,
             audit=audit,
             patience=patience,
+            mentioning=None if plan.condition is None else sought_texts(plan.condition),
         )
         most = max(MIN_READ_LOAD, min(READ_AHEAD * query.limit, MAX_READ_LOAD))
         reader = Reader(source, template, most)

@@ -13,6 +13,7 @@ from .cells import Positions
 from .crowds import Crowded, crowd_at, loads_of
 from .descriptions import Columns, Description
 from .features import Features, Indices, envelopes_meet, points_inside
+from .filters.screening import Texts
 from .key_index import Slots
 from .parcel_index import Hit, ParcelIndex
 from .parcels import bounds_of
@@ -81,7 +82,9 @@ class Shelf:
             if not want.passing:
                 hit.entry.last_use, hit.entry.passing = use, False
             alike.setdefault(hit.entry.parcel.description, []).append(hit)
-        return [self._bundle(group, want) for group in alike.values()], remainder
+        # Where other copies may join the answer, even one that does not match has to overrule them.
+        texts = want.mentioning if want.clip and not remainder else None
+        return [self._bundle(group, want, texts) for group in alike.values()], remainder
 
     def density_before(self, want: Want) -> float:
         """Load per position, in the parcel that precedes the want on the Z curve; 0 if unknown."""
@@ -150,16 +153,21 @@ class Shelf:
     def remember(self, description: Description, crowd: Crowded) -> None:
         self._crowds.append((description, crowd.again()))
 
-    def _bundle(self, hits: Sequence[Hit[Held]], want: Want) -> Bundle:
+    def _bundle(self, hits: Sequence[Hit[Held]], want: Want, texts: Texts | None) -> Bundle:
         # Under versions, a parcel may be good for one cell and outdated in the next.
         groups = [hits] if want.versions is None else [[hit] for hit in hits]
-        slots = np.concatenate([self._slots_for(group, want) for group in groups])
+        slots = distinct(np.concatenate([self._slots_for(group, want, texts) for group in groups]))
+        if texts is not None:
+            self.table.mentions.search(texts, slots)
+            slots = self.table.mentions.possible(texts, slots)
         parcels = () if want.clip else tuple(held.parcel._replace(cell=cell) for cell, held in hits)
         oldest = min(hit.entry.parcel.fetched_at for hit in hits)
-        return Bundle(self.table.take(distinct(slots)), parcels, Origin.LOCAL, oldest=oldest)
+        return Bundle(self.table.take(slots), parcels, Origin.LOCAL, oldest=oldest)
 
-    def _slots_for(self, hits: Sequence[Hit[Held]], want: Want) -> Slots:
+    def _slots_for(self, hits: Sequence[Hit[Held]], want: Want, texts: Texts | None) -> Slots:
         slots = np.concatenate([held.slots for held in dict.fromkeys(hit.entry for hit in hits)])
+        if texts is not None:
+            slots = self.table.mentions.possible(texts, slots)
         bounds = bounds_of([hit.cell for hit in hits], want)
         if bounds is None:
             return slots

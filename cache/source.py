@@ -76,6 +76,8 @@ class Want:
     """Of the page that this is read for. The first cache takes `versions` from it."""
     patience: Patience | None = None
     """Of that page too."""
+    mentioning: frozenset[str] | None = None
+    """With `clip`, features that have none of these texts as a value may be left out."""
 
     @property
     def version(self) -> int:

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 from .boxes import Box
 from .features import ROW, Features, Indices, Keys, Mask, Objects, envelopes_meet
 from .key_index import ABSENT, KeyIndex, Slots
+from .mentions import MAX_KEPT_SEARCHES, Mentions
 from .ranking import OUTSIDE, positions_in
 
 GROWTH = 1.25
 SHRINK_BELOW = 0.6  # share of the slots in use
-_SLOT_BYTES = ROW.itemsize + 2 * 8 + 4  # the row, two pointers and a reference count
+# The row, two pointers, a reference count, and what searches have found.
+_SLOT_BYTES = ROW.itemsize + 2 * 8 + 4 + MAX_KEPT_SEARCHES
 _INDEX_BYTES = 8 + 4
 _BYTES_OBJECT_OVERHEAD = 40
 FEATURE_OVERHEAD_BYTES = round(_SLOT_BYTES * GROWTH) + _INDEX_BYTES + 2 * _BYTES_OBJECT_OVERHEAD
@@ -23,6 +25,7 @@ class FeatureTable:
 
     def __init__(self) -> None:
         self._slots = Features.empty()
+        self.mentions = Mentions(self._slots)
         self._references = np.zeros(0, dtype=np.int32)
         self._index = KeyIndex()
         self._free: Slots = np.zeros(0, dtype=np.int32)
@@ -93,6 +96,7 @@ class FeatureTable:
         used = self._references > 0
         renumbered = (np.cumsum(used) - 1).astype(np.int32)
         self._slots = self._slots.where(used)
+        self.mentions = Mentions(self._slots)
         self._references = self._references[used]
         self._index.renumber(renumbered)
         self._free = np.zeros(0, dtype=np.int32)
@@ -109,7 +113,7 @@ class FeatureTable:
         # As bytes, since numpy copies records field by field.
         grown.rows[: len(old)].view(np.uint8)[:] = old.rows.view(np.uint8)
         grown.encoded[: len(old)], grown.shapes[: len(old)] = old.encoded, old.shapes
-        self._slots = grown
+        self._slots, self.mentions = grown, Mentions(grown)
         added = np.arange(len(old), capacity, dtype=np.int32)
         self._references = np.append(self._references, np.zeros_like(added))
         self._free = np.append(self._free, added)
@@ -119,6 +123,7 @@ class FeatureTable:
         self._slots.rows[slots] = features.rows
         self._slots.encoded[slots] = features.encoded
         self._slots.shapes[slots] = features.shapes
+        self.mentions.forget(slots)
 
 
 def distinct(slots: Slots) -> Slots:

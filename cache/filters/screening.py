@@ -9,19 +9,30 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..features import Indices, Objects
+from ..features import Indices, Mask, Objects
 from .expressions import Call, Expression, Literal, Property
 
 MAX_SOUGHT_TEXTS = 3  # seeking more takes as long as decoding
+
+Texts = frozenset[str]
 
 _REPLACEMENT = "\ufffd"  # bytes that are no UTF-8 read as this
 
 
 def candidates(expression: Expression, encoded: Objects) -> Indices:
     """The features of which the filter may be true."""
+    texts = sought_texts(expression)
+    return np.arange(len(encoded)) if texts is None else mentioning(texts, encoded).nonzero()[0]
+
+
+def sought_texts(expression: Expression) -> Texts | None:
+    """A few texts of which every match mentions one; `None` if there are no such."""
     texts = _needed_texts(expression)
-    if texts is None or len(texts) > MAX_SOUGHT_TEXTS:
-        return np.arange(len(encoded))
+    return None if texts is None or len(texts) > MAX_SOUGHT_TEXTS else frozenset(texts)
+
+
+def mentioning(texts: Texts, encoded: Objects) -> Mask:
+    """Which features may have one of the texts as a value."""
     features: list[bytes] = encoded.tolist()
     # One long search takes half as long as a short one in each feature.
     joined, ends = b"".join(features), list(accumulate(map(len, features)))
@@ -32,7 +43,7 @@ def candidates(expression: Expression, encoded: Objects) -> Indices:
             index = bisect_right(ends, place)
             found[index] = True
             place = joined.find(sought, ends[index])
-    return np.flatnonzero(found)
+    return found
 
 
 def _needed_texts(expression: Expression) -> set[str] | None:
