@@ -84,9 +84,9 @@ def region_of(bbox: Sequence[float]) -> Region:
 
     West past east wraps over the antimeridian. What lies past the world's edge is cut off.
     """
-    if len(bbox) != 4 or not all(math.isfinite(number) for number in bbox):
+    if len(bbox) != 4 or not all(map(math.isfinite, bbox)):
         raise RequestError("A box is four finite numbers; give it as WEST,SOUTH,EAST,NORTH.")
-    west, south, east, north = (float(number) for number in bbox)
+    west, south, east, north = map(float, bbox)
     if south > north:
         raise RequestError(
             f"The box's south ({south:g}) lies above its north ({north:g}); "
@@ -96,6 +96,8 @@ def region_of(bbox: Sequence[float]) -> Region:
         raise RequestError(
             "The box seems to be in metres; give it as WEST,SOUTH,EAST,NORTH in degrees."
         )
+    if west <= east and WORLD.covers(box := Box(west, south, east, north)):
+        return (box,)
     spans = [(west, east)] if west <= east else [(WORLD.west, east), (west, WORLD.east)]
     boxes = (Box(left, south, right, north) for left, right in spans if left <= right)
     return tuple(box.within(WORLD) for box in boxes if box.meets(WORLD))

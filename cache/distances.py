@@ -79,7 +79,13 @@ def is_quick_to_measure(features: Features) -> bool:
 
 
 def _in_world(features: Features) -> Mask:
-    return np.logical_and.reduce(np.abs(features.envelopes) <= WORLD[2:] * 2, axis=1)
+    west, south, east, north = features.envelopes.T
+    return (
+        (west >= WORLD.west)
+        & (east <= WORLD.east)
+        & (south >= WORLD.south)
+        & (north <= WORLD.north)
+    )
 
 
 def _worldly_part(shape: bytes) -> tuple[bytes, Floats]:
@@ -149,11 +155,11 @@ def _near_stretches(best: Floats, point: Point, whole: _Chains) -> _Chains:
     np.minimum.at(at_most, owners, upper)
     at_most = at_most[owners] + TOLERANCE_METRES
     at_least = (lower[:-1] + lower[1:] - max_lengths(vertices[:-1], vertices[1:])) / 2
-    edges = np.flatnonzero((chains[:-1] == chains[1:]) & (at_least <= at_most[:-1]))
+    edges = ((chains[:-1] == chains[1:]) & (at_least <= at_most[:-1])).nonzero()[0]
     kept, begins_chain = lower <= at_most, np.ones(len(vertices), dtype=bool)
     kept[edges] = kept[edges + 1] = True
     begins_chain[edges + 1] = False
-    return _Chains(vertices[kept], np.cumsum(begins_chain[kept]), owners[kept])
+    return _Chains(vertices[kept], begins_chain[kept].cumsum(), owners[kept])
 
 
 def _improve(best: Floats, point: Point, pending: _Chains) -> _Chains | None:
@@ -167,7 +173,7 @@ def _improve(best: Floats, point: Point, pending: _Chains) -> _Chains | None:
     promising = (chains[:-1] == chains[1:]) & (at_least < best[owners[:-1]])
     is_long = np.abs(steps).max(axis=1) > MAX_PIECE_DEGREES
 
-    short = np.flatnonzero(promising & ~is_long)
+    short = (promising & ~is_long).nonzero()[0]
     pieces, sides = np.concatenate([short, short]), np.concatenate([short, short + 1])
     overshoots = _overshoots(vertices[sides], steps[pieces], metres[sides], bearings[sides])
     before, after = overshoots[: len(short)], overshoots[len(short) :]
@@ -176,7 +182,7 @@ def _improve(best: Floats, point: Point, pending: _Chains) -> _Chains | None:
     bottoms = _bottoms(point, starts[short], steps[short], before[dips], after[dips])
     np.minimum.at(best, owners[short], bottoms)
 
-    long = np.flatnonzero(promising & is_long)
+    long = (promising & is_long).nonzero()[0]
     if not len(long):
         return None
     shares = np.arange(PIECES_PER_CUT + 1)[:, None] / PIECES_PER_CUT

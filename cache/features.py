@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -122,7 +123,7 @@ class Features:
         return Features(self.rows.take(indices), self.encoded[indices], self.shapes[indices])
 
     def where(self, mask: Mask) -> "Features":
-        return self if mask.all() else self.take(np.flatnonzero(mask))
+        return self if np.count_nonzero(mask) == len(mask) else self.take(mask.nonzero()[0])
 
     def stamped(
         self,
@@ -184,9 +185,8 @@ def points_inside(points: NDArray[np.float64], boxes: Sequence[Box]) -> Mask:
 def _meet(
     west: _Degrees, south: _Degrees, east: _Degrees, north: _Degrees, boxes: Sequence[Box]
 ) -> Mask:
-    mask = np.zeros(len(west), dtype=bool)
-    for box in boxes:
-        mask |= (
-            (west <= box.east) & (east >= box.west) & (south <= box.north) & (north >= box.south)
-        )
-    return mask
+    masks = [
+        (west <= box.east) & (east >= box.west) & (south <= box.north) & (north >= box.south)
+        for box in boxes
+    ]
+    return reduce(np.logical_or, masks) if masks else np.zeros(len(west), dtype=bool)

@@ -35,6 +35,9 @@ class Frontier:
         else:  # It all goes in one batch, and needs no order unless that is declined.
             self._heap = sorted((0.0, cell) for cell in ground)
 
+    def __len__(self) -> int:
+        return len(self._heap)
+
     def take(self, outer: float, window: Region) -> list[Cell]:
         """The nearest cells within `outer` metres and the window, in Z order; none at the end."""
         batch: list[Cell] = []

@@ -125,7 +125,7 @@ class NearestFirst:
         """Read the ring, or all of a region, until no unread cell can add to the run."""
         ground = cells.cover(region or region_around(self._point, _metres_past(self._edge)))
         frontier = Frontier(self._point, ground, _metres_before(self._floor), self._reader.most)
-        while True:  # ends, because every turn reads some ground or divides it
+        while frontier:  # ends, because every turn reads some ground or divides it
             # A feature may touch the region only far off, and yet pass close to the point.
             outer = math.inf if region else _metres_past(self._edge)
             boxes = region or region_around(self._point, outer)
@@ -173,7 +173,7 @@ class NearestFirst:
         furthest = min(math.ceil(self._growth * self._reach), self._ceiling)
         inner, outer = _metres_before(self._floor), _metres_past(furthest)
         lower, upper = bounds_to(self._point, run.features)
-        chosen = np.flatnonzero((upper >= inner) & (lower <= outer))
+        chosen = ((upper >= inner) & (lower <= outer)).nonzero()[0]
         chosen = chosen[self._accepts(run.features.take(chosen))]
         if self._region is not None:
             chosen = chosen[positions_in(run.features.take(chosen), self._region) != OUTSIDE]

@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from . import cells
 from .boxes import WORLD, Box, Region
 from .cells import Positions
-from .features import Features, Indices, envelopes_meet, objects, points_inside
+from .features import Features, Indices, Objects, envelopes_meet, objects, points_inside
 from .outlines import Outlines, geometry_of, may_have_area
 
 OUTSIDE = -1
+
+_Rows = NDArray[np.float64]
 
 
 def positions_in(features: Features, region: Region | None) -> Positions:
@@ -30,22 +32,21 @@ def positions_in(features: Features, region: Region | None) -> Positions:
         rim = pending.nonzero()[0]
         rim = rim[envelopes_meet(features.envelopes[rim], [box])]
         if len(rim):
-            near = features.take(rim)
-            touching, shared = _shared_points(near, box)
+            touching, shared = _shared_points(features.shapes[rim], features.envelopes[rim], box)
+            touching = rim[touching]
             # A stray hole may lie outside the envelope, where no parcel holds the feature.
-            envelopes = near.envelopes[touching]
-            points[rim[touching]] = shared.clip(envelopes[:, :2], envelopes[:, 2:])
-            pending[rim[touching]] = False
+            envelopes = features.envelopes[touching]
+            points[touching] = np.minimum(np.maximum(shared, envelopes[:, :2]), envelopes[:, 2:])
+            pending[touching] = False
     points[pending] = 0.0  # some have no number
     positions = cells.positions_of(points)
     positions[pending] = cells.UNPLACED_POSITION if region is None else OUTSIDE
     return positions
 
 
-def _shared_points(features: Features, box: Box) -> tuple[Indices, NDArray[np.float64]]:
-    """Which features touch the box, and a point of each inside it."""
-    shapes: list[bytes] = features.shapes.tolist()
-    outlines = Outlines.of(shapes)
+def _shared_points(shapes: Objects, envelopes: _Rows, box: Box) -> tuple[Indices, _Rows]:
+    """Which shapes touch the box, and a point of each inside it."""
+    outlines = Outlines.of(shapes.tolist())
     edges = outlines.edges_near(box)
     starts, owners = outlines.vertices[edges], outlines.owners_of(edges)
     inside = points_inside(starts, [box]).nonzero()[0]
@@ -55,20 +56,20 @@ def _shared_points(features: Features, box: Box) -> tuple[Indices, NDArray[np.fl
     touching, points = is_found.nonzero()[0], starts[first[is_found]]
 
     # What has no vertex in the box may still enclose it or cross it.
-    west, south, east, north = features.envelopes.T
+    west, south, east, north = envelopes.T
     unsure = (west <= box.west) & (east >= box.east) & (south <= box.south) & (north >= box.north)
-    unsure[unsure] = [may_have_area(shape) for shape in features.shapes[unsure]]
+    unsure[unsure] = [may_have_area(shape) for shape in shapes[unsure]]
     unsure[owners] = True
     others = (unsure & ~is_found).nonzero()[0]
     if not len(others):
         return touching, points
-    geometries = objects([geometry_of(shape) for shape in features.shapes[others]])
+    geometries = objects([geometry_of(shape) for shape in shapes[others]])
     shape = box.shape()
     shapely.prepare(shape)
     meets = shapely.intersects(shape, geometries)
     if not len(crossing := others[meets]):
         return touching, points
     contacts = shapely.get_coordinates(shapely.shortest_line(geometries[meets], shape))
-    contacts = contacts[::2].clip(box[:2], box[2:])
+    contacts = np.minimum(np.maximum(contacts[::2], box[:2]), box[2:])
     real = ~np.isnan(contacts[:, 0])  # absurd coordinates overflow
     return np.concatenate([touching, crossing[real]]), np.concatenate([points, contacts[real]])

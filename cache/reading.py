@@ -45,7 +45,7 @@ class Run:
         return Run(self.features.take(indices), self.origins[indices], self.positions[indices])
 
     def where(self, mask: Mask) -> "Run":
-        return self if mask.all() else self.take(np.flatnonzero(mask))
+        return self if np.count_nonzero(mask) == len(mask) else self.take(mask.nonzero()[0])
 
 
 class Order(Protocol):

@@ -4,14 +4,18 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
+
 from . import cells
 from .boxes import Region
-from .cells import Cell
+from .cells import Cell, Positions
 from .crowds import Crowded
-from .features import Features, Mask
+from .features import Features, Indices, Keys, Mask
 from .ranking import positions_in
 from .reading import Reader, Run, digested
 from .source import PARCEL_MARGIN_DEGREES, Bundle
+
+_SPARE_BITS = 63 - cells.END_POSITION.bit_length()
 
 
 class Walk:
@@ -69,11 +73,17 @@ class Walk:
     def _ordered(self, batch: Sequence[Cell], run: Run) -> Run:
         run = run.where(self._accepts(run.features))
         positions = positions_in(run.features, self._region)
-        # Keys are distinct, so only the second sort need be of the slow, stable kind.
-        order = run.features.keys.argsort()
-        order = order[positions[order].argsort(kind="stable")]
+        order = _by_position(positions, run.features.keys)
         order = order[cells.inside(positions[order], batch)]
         return Run(run.features, run.origins, positions).take(order)
+
+
+def _by_position(positions: Positions, keys: Keys) -> Indices:
+    """Ties go by key. Its first bits fit below the position, and nearly always decide."""
+    ranks = positions << _SPARE_BITS | (keys >> 64 - _SPARE_BITS).view(np.int64)
+    order = ranks.argsort()
+    ranks = ranks[order]
+    return np.lexsort((keys, positions)) if (ranks[1:] == ranks[:-1]).any() else order
 
 
 def _span(batch: Sequence[Cell]) -> tuple[int, int]:
