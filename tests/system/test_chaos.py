@@ -27,6 +27,11 @@ def test_a_storm_that_once_failed(seed):
     assert run_chaos(draw_plan(seed)).violations == []
 
 
+@pytest.mark.parametrize("seed", [1413, 1542, 2068, 2191, 2656])
+def test_a_count_that_changes_during_a_fetch(seed):
+    assert run_chaos(replace(draw_plan(seed), widening=False)).violations == []
+
+
 def test_waiting_too_long_for_silent_peers_is_caught(monkeypatch):
     monkeypatch.setattr(asking, "_seconds_to_wait", lambda _: 2.5)
     plans = (replace(draw_plan(seed), faults=(Fault(4, "partition", 5),)) for seed in range(20))

@@ -11,7 +11,7 @@ from ...boxes import WORLD, Box
 from ...errors import BackendError, BackendTimeoutError
 from ...features import Features, key_of, points_inside
 from ...geojson import is_derived, place_in
-from .fetching import Fetch, Vet
+from .fetching import Fetch, RecountError, Vet
 from .identities import SharedIdError
 from .limits import NOWHERE
 from .paging import UNSELECTED, Pager, Selection
@@ -96,7 +96,7 @@ class CheckedLayer:
     ) -> Features:
         with self._deadline():
             for _ in range(MAX_ATTEMPTS - 1):
-                with suppress(SharedIdError):
+                with suppress(SharedIdError, RecountError):
                     return await read(begin())
             return await read(begin())
 

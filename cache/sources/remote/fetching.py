@@ -48,6 +48,10 @@ class UnprovenError(BackendError):
     """The server's pages cannot be shown to be a complete answer."""
 
 
+class RecountError(UnprovenError):
+    """The count did not hold from one reply to another, as when an edit falls between them."""
+
+
 class _HollowError(Exception):
     """Gleaning needs the features as they came."""
 
@@ -95,7 +99,7 @@ class Fetch:
                 found = self._merged(found, await self._glean(box, tally, tally.features))
         # Widened halves need not cover their widened whole, but each was proven by itself.
         if len(found) < promised and not self._limits.widens_boxes:
-            raise self._unproven(len(found), promised)
+            raise RecountError(str(self._unproven(len(found), promised)))
         return found
 
     async def whole_layer(self) -> Features:
@@ -206,18 +210,25 @@ class Fetch:
         gleaning = Gleaning(self._replies.identities, known, total)
         orders = [*await trio.to_thread.run_sync(orders_for, first.pages[0].encoded), ()]
         longest = max(1, min(self._limits.longest_page, first.limit))
-        walks = 0
+        walks, is_recounted = 0, False
         while orders:
             # Pages of another length have their seams elsewhere.
             walk = Tally(longest - walks % (longest // 2 + 1), orders[0])
             has_ended = await self._walk(box, walk)
+            is_recounted |= walk.matched not in (None, first.matched)
+            if is_recounted and total is not None:
+                raise RecountError(
+                    f"The back-end counts {total} features of {self._replies.name!r} and then "
+                    f"{walk.matched}; try again if the layer is being edited."
+                )
             add = partial(gleaning.add, walk, has_ended=has_ended)
             if (answer := await trio.to_thread.run_sync(add)) is not None:
                 return answer
             walks += 1
             if gleaning.stale_walks >= (MAX_STALE_WALKS if has_ended else 1):
                 orders, gleaning.stale_walks = orders[1:], 0
-        raise self._unproven(len(gleaning.features), first.matched)
+        error = self._unproven(len(gleaning.features), first.matched)
+        raise RecountError(str(error)) if is_recounted else error
 
     async def _walk(self, box: Box | None, walk: Tally) -> bool:
         """Whether the rows ran out, repeats or not."""

@@ -124,7 +124,17 @@ async def test_the_schema_grows_by_the_columns_that_pages_bring():
     assert (await service.schema("things")).properties == grown
 
 
-async def test_halves_must_add_up_to_the_count_of_the_whole():
+async def test_halves_that_fall_short_of_the_count_are_fetched_again():
+    server = ScriptedServer(scattered(9))
+    service = await acquainted(server)
+    page = {"features": server.features, "numberMatched": 11}
+    server.interruptions = [httpx2.Response(200, json=page)]
+    fetched = await service.fetch("things", WORLD, None)
+    assert len(fetched.features) == 9
+
+
+async def test_halves_must_add_up_to_the_count_of_the_whole(monkeypatch):
+    monkeypatch.setattr("parcelmesh.cache.sources.remote.completeness.MAX_ATTEMPTS", 1)
     server = ScriptedServer(scattered(9))
     service = await acquainted(server)
     page = {"features": server.features, "numberMatched": 11}

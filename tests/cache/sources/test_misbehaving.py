@@ -24,7 +24,7 @@ NO_WAY_TO_THE_UNPLACED = {
 def no_threads(monkeypatch):
     """The virtual clock would jump to every deadline while a thread works."""
 
-    async def at_once(function, *arguments):
+    async def at_once(function, *arguments, limiter=None):
         return function(*arguments)
 
     monkeypatch.setattr(trio.to_thread, "run_sync", at_once)
