@@ -77,6 +77,7 @@ class Membership:
         self._contacts_by: tuple[int, Sequence[PeerId]] | None = None
         self._greeted_at = -math.inf
         self._retried_at = -math.inf
+        self._retry_turn = self.roster.own.stamp.mark  # so that peers start at different places
 
     def found(self) -> None:
         self.phase = "member"
@@ -226,6 +227,9 @@ class Membership:
         lost = [peer for peer, entry in self.roster.lost.items() if not entry.record.left]
         if self._rng.random() * len(self.roster.living) < RETRIES_PER_LOST_PEER * len(lost):
             # The latest losses are the likeliest to answer, but the oldest get their turn too.
-            chosen = self._rng.choice(lost[-RECENTLY_LOST_PEERS:]), self._rng.choice(lost)
+            # Drawing lots instead could pass one over for any length of time.
+            turn = self._retry_turn = self._retry_turn + 1
+            recent = lost[-RECENTLY_LOST_PEERS:]
+            chosen = recent[turn % len(recent)], lost[(turn + len(lost) // 2) % len(lost)]
             for peer in dict.fromkeys(chosen):
                 self._gossip.send_digest(peer)

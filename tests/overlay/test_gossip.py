@@ -18,7 +18,7 @@ from parcelmesh.overlay.membership.messages import (
     Rumour,
     Vitals,
 )
-from parcelmesh.overlay.membership.protocol import TICK_SECONDS, Membership
+from parcelmesh.overlay.membership.protocol import RETRY_INTERVAL_SECONDS, TICK_SECONDS, Membership
 from parcelmesh.overlay.membership.records import sign
 from parcelmesh.overlay.topologies.interface import Placement, Zone
 from parcelmesh.overlay.transport.interface import Address
@@ -226,3 +226,15 @@ def test_a_paused_peer_accuses_nobody():
 def test_the_roster_stops_at_its_limit(monkeypatch):
     monkeypatch.setattr(roster, "MAX_PEERS", 3)
     assert [len(one.roster.living) for one in acquainted(5)] == [3] * 5
+
+
+def test_no_lost_peer_is_passed_over():
+    survivor, *others = acquainted(7)
+    lost = {other.roster.id for other in others}
+    for each in sorted(lost):
+        survivor.roster.bury(each, 0)
+    rounds = []
+    for number in range(12):
+        survivor.tick(now := number * RETRY_INTERVAL_SECONDS)
+        rounds.append({to for to, message in survivor.drain(now) if isinstance(message, Digest)})
+    assert all(set().union(*rounds[first : first + 3]) == lost for first in range(10))
