@@ -227,6 +227,7 @@ def _enter(event: _Event, ledger: Ledger, collected: Collected, asked_at: float)
             ledger.claim(sender, reply.cells, trio.current_time(), reply.seconds)
         case Answer():
             bundles = [unpack(packed, sender, asked_at) for packed in reply.bundles]
+            ledger.note_answer(sender, trio.current_time())
             if ledger.tick(reply.cells):
                 collected.bundles += bundles
         case Failed() if reply.status != BackendError.status:

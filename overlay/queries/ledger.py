@@ -41,6 +41,7 @@ class Ledger:
         self.unhelpful: set[PeerId] = set()
         """Peers that had the question, and are not worth asking again."""
         self._in_vain_since = math.inf
+        self._answered_at: dict[PeerId, float] = {}
 
     @property
     def settled(self) -> bool:
@@ -60,16 +61,22 @@ class Ledger:
             if entry is not None and (entry.peer == peer or not entry.claimed):
                 self._open[cell] = _Entry(peer, now, overdue_at, until, claimed=True)
 
+    def note_answer(self, peer: PeerId, now: float) -> None:
+        self._answered_at[peer] = now
+
     def excuse(
         self, replied_at: Callable[[PeerId], float], acked_at: Callable[[PeerId], float]
     ) -> None:
         """Count silence from a peer's last word about any question: this one may be in its queue.
 
-        Once it has claimed a cell, the answer to a probe will do, as that overtakes bulk.
+        Once it has claimed a cell, the answer to a probe will do, as that overtakes bulk. Once it
+        has answered this question, what it leaves unmentioned is in no queue: its chart differs.
         """
         for entry in self._open.values():
             if entry.claimed:
                 until = max(replied_at(entry.peer), acked_at(entry.peer)) + SILENCE_SECONDS
+            elif entry.peer in self._answered_at:
+                until = self._answered_at[entry.peer] + self._seconds
             else:  # The question has to pass both.
                 until = min(replied_at(entry.peer), replied_at(self._first_hop)) + self._seconds
             more = min(until - entry.deadline, MAX_QUEUED_SECONDS - entry.excused_seconds)

@@ -219,3 +219,13 @@ def test_other_replies_excuse_a_question_only_if_they_come_from_all_its_way(busy
     ledger.excuse(lambda peer: 0.7 if peer in busy.split() else -1, lambda _: 0.7)
     ledger.expire(1)
     assert ledger.settled != is_awaited
+
+
+def test_other_replies_do_not_excuse_a_cell_that_was_left_out_of_the_answer():
+    ledger = Ledger({"owner": GROUND[:1]}, "owner", 0, SILENCE_SECONDS)
+    ledger.note_answer("owner", 0.1)
+    ledger.excuse(lambda _: 0.7, lambda _: 0.7)
+    ledger.expire(0.1 + SILENCE_SECONDS - 0.01)
+    assert not ledger.settled
+    ledger.expire(0.1 + SILENCE_SECONDS + 0.01)
+    assert ledger.unanswered == list(GROUND[:1])
