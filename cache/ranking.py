@@ -34,9 +34,14 @@ def positions_in(features: Features, region: Region | None) -> Positions:
         if len(rim):
             touching, shared = _shared_points(features.shapes[rim], features.envelopes[rim], box)
             touching = rim[touching]
-            # A stray hole may lie outside the envelope, where no parcel holds the feature.
             envelopes = features.envelopes[touching]
             points[touching] = np.minimum(np.maximum(shared, envelopes[:, :2]), envelopes[:, 2:])
+            # A stray hole may lie outside the envelope, where no parcel holds the feature.
+            for stray in touching[(points[touching] != shared).any(axis=1)]:
+                own = features.take(np.array([stray]))
+                held = box.within(Box(*own.envelopes[0].tolist()))
+                for point in _shared_points(own.shapes, own.envelopes, held)[1]:
+                    points[stray] = point
             pending[touching] = False
     points[pending] = 0.0  # some have no number
     positions = cells.positions_of(points)

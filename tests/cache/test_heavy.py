@@ -15,6 +15,7 @@ from parcelmesh.cache.distances import bounds_to, distances_to
 from parcelmesh.cache.features import Features
 from parcelmesh.cache.layers import Layer
 from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.parcels import reach_of
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.ranking import positions_in
 from parcelmesh.cache.source import Bundle, Origin, Parcel, Want
@@ -51,11 +52,12 @@ def test_the_boxes_of_many_cells_are_those_of_each():
     assert cells.boxes_of(some).tolist() == [list(cells.box_of(cell)) for cell in some]
 
 
-def test_a_stray_hole_counts_only_within_the_envelope():
-    stray = shapely.Polygon([(0, 0), (4, 0), (0, 4)], [[(1, 1), (2, 1), (8, 1), (1, 1000)]])
+@pytest.mark.parametrize("corner", [(8, 1), (8, 1.9)])
+def test_a_stray_hole_counts_only_within_the_envelope(corner):
+    stray = shapely.Polygon([(0, 0), (4, 0), (0, 4)], [[(1, 1), (2, 1), corner, (1, 1000)]])
     features = Features.of([1], [b"{}"], np.array([stray]))
     [position] = positions_in(features, (Box(3, 0.5, 9, 2),))
-    assert position == cells.positions_of(np.array([[4.0, 1.0]]))[0]
+    assert stray.intersects(reach_of(4**cells.FINEST_LEVEL + int(position)).shape())
     assert distances_to((20, 1), features) >= bounds_to((20, 1), features)[0]
 
 
