@@ -13,6 +13,8 @@ OVERDUE_SECONDS = 0.3
 """By when a peer that works on a cell has usually said so. No shorter wait is worth a question."""
 MAX_QUEUED_SECONDS = 3.0
 """How much longer a cell may go unmentioned by a peer that is audibly busy. It may be lost."""
+MAX_UNCLAIMED_SECONDS = 0.8
+"""The same where nobody has said that the question arrived."""
 
 
 @dataclass(slots=True)
@@ -79,7 +81,8 @@ class Ledger:
                 until = self._answered_at[entry.peer] + self._seconds
             else:  # The question has to pass both.
                 until = min(replied_at(entry.peer), replied_at(self._first_hop)) + self._seconds
-            more = min(until - entry.deadline, MAX_QUEUED_SECONDS - entry.excused_seconds)
+            most = MAX_QUEUED_SECONDS if entry.claimed else MAX_UNCLAIMED_SECONDS
+            more = min(until - entry.deadline, most - entry.excused_seconds)
             if more > 0:
                 entry.excused_seconds += more
                 entry.deadline += more

@@ -221,6 +221,13 @@ def test_other_replies_excuse_a_question_only_if_they_come_from_all_its_way(busy
     assert ledger.settled != is_awaited
 
 
+def test_other_replies_soon_stop_excusing_a_question_that_may_never_have_arrived():
+    ledger = Ledger({"owner": GROUND[:1]}, "owner", 0, SILENCE_SECONDS)
+    ledger.excuse(lambda _: 1.9, lambda _: 1.9)
+    ledger.expire(2)
+    assert ledger.unanswered == list(GROUND[:1])
+
+
 def test_other_replies_do_not_excuse_a_cell_that_was_left_out_of_the_answer():
     ledger = Ledger({"owner": GROUND[:1]}, "owner", 0, SILENCE_SECONDS)
     ledger.note_answer("owner", 0.1)

@@ -22,7 +22,7 @@ def test_sixty_storms_bring_every_fault_and_break_no_promise():
     assert all(counts[name] for name in ("of several pages", "marked stale", "parcels evicted"))
 
 
-@pytest.mark.parametrize("seed", [246, 369, 530, 534, 1004, 1989, 3200, 3729])
+@pytest.mark.parametrize("seed", [246, 369, 530, 534, 1004, 1989, 3200, 3729, 4642])
 def test_a_storm_that_once_failed(seed):
     assert run_chaos(draw_plan(seed)).violations == []
 
