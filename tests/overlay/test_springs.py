@@ -114,7 +114,7 @@ def test_a_joiner_moors_by_a_busy_host_and_goes_to_its_seat_once_idle():
 async def test_the_next_joiner_relieves_a_peer_that_calls_for_help(autojump_clock, indicator):
     balancing = Balancing(enabled=False, indicator=indicator, overload=7)
     async with connected_nodes(3, "springs", demand=CITY, balancing=balancing) as mesh:
-        await visit(mesh, [WEST], 12, 16, spread=0.0005)
+        await visit(mesh, [WEST], 12, 24, spread=0.0005)
         assert sum(member.wants_help for member in mesh.nodes[0].members()) == 1
         joiner = await mesh.add()
         await trio.sleep(1)
