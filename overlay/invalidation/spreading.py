@@ -60,10 +60,12 @@ class Invalidator:
         self.save: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
         """Returns once the log, as it was at the call, would outlive a crash."""
         self.wall_clock_ns: Callable[[], int] = time.time_ns
-        self._saved: dict[PeerId, Progress] = {}
+        self._saved: dict[trio.lowlevel.Task, dict[PeerId, Progress]] = {}
+        """For each call of `invalidate` under way, what peers have confirmed since it began."""
         self._awaiting_save: dict[PeerId, None] = {}
         self._save_due = trio.Event()
         self._seen: dict[PeerId, Progress] = {}
+        """What peers have said while this one is catching up."""
         self._heard = trio.lowlevel.ParkingLot()
         self._awake_at: float | None = None
         self._lead = clock() - trio.current_time()
@@ -98,10 +100,15 @@ class Invalidator:
         issued = {me: self.log.progress.get(me, 0)}
 
         def have_saved(peers: Iterable[PeerId]) -> int:
-            return sum(includes(self._saved.get(peer, {}), issued) for peer in peers)
+            return sum(includes(saved.get(peer, {}), issued) for peer in peers)
 
-        await self._until(lambda: bool(have_saved([me])), OWN_SAVE_SECONDS)
-        await self._until(lambda: have_saved(living) == len(living), CONFIRM_SECONDS)
+        call = trio.lowlevel.current_task()
+        saved = self._saved[call] = dict[PeerId, Progress]()
+        try:
+            await self._until(lambda: bool(have_saved([me])), OWN_SAVE_SECONDS)
+            await self._until(lambda: have_saved(living) == len(living), CONFIRM_SECONDS)
+        finally:
+            del self._saved[call]
         confirmed = have_saved([me, *living])
         return Reach(confirmed, 1 + len(members) - confirmed)
 
@@ -119,6 +126,7 @@ class Invalidator:
                         self._seen.clear()  # It slept again, so those answers are old.
                     elif is_level:
                         break
+                self._seen.clear()
                 self._awake_at = self._clock()
 
     async def _consult(self) -> bool:
@@ -171,7 +179,8 @@ class Invalidator:
             self._node.send(sender, Invalidations(seen.progress, self._with_ages(news)))
         if seen.wants_reply:
             self._node.send(sender, Seen(self.log.progress))
-        self._seen[sender] = seen.progress
+        if self._catching_up.locked():
+            self._seen[sender] = seen.progress
         self._heard.unpark_all()
 
     def _on_invalidations(self, sender: PeerId, message: Invalidations) -> None:
@@ -183,7 +192,8 @@ class Invalidator:
         self._heard.unpark_all()
 
     def _on_saved(self, sender: PeerId, saved: Saved) -> None:
-        self._saved[sender] = saved.progress
+        for confirmations in self._saved.values():
+            confirmations[sender] = saved.progress
         self._heard.unpark_all()
 
     def _with_ages(self, entries: Iterable[Invalidation]) -> list[Invalidation]:
