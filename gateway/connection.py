@@ -1,6 +1,6 @@
 """One client's connection: its requests go to an ASGI application, one after another.
 
-A request costs one wait, for its bytes. There is one task and one cancel scope for the whole
+A request waits for its bytes and for its turn. There is one task and one cancel scope for the whole
 connection; deadlines, and clients that leave, are noticed by the server's calls to `inspect`.
 """
 
@@ -34,6 +34,16 @@ class Crowd:
     def __init__(self) -> None:
         self.connections: dict[Connection, None] = {}
         self.working: set[Connection] = set()
+        self._turnstile = trio.StrictFIFOLock()
+
+    async def wait_for_turn(self) -> None:
+        """One request starts in each round of the scheduler, in the order of arrival.
+
+        If all that are ready started together, a round could last seconds, and a heartbeat needs
+        several rounds.
+        """
+        await self._turnstile.acquire()  # which yields while it holds the lock
+        self._turnstile.release()
 
     def shed_one(self) -> None:
         """End the connection that has kept the gateway waiting for longest."""
@@ -133,6 +143,7 @@ class Connection:
         scope = self._asgi_scope()
         if scope["path"] != "/status":
             self._crowd.admit(self)
+            await self._crowd.wait_for_turn()
         await self._app(scope, self._asgi_receive, self._asgi_send)
         if self._reply is None or not self._reply.is_whole:
             raise RuntimeError("The application did not finish its reply.")

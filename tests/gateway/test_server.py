@@ -1,6 +1,7 @@
 """Listening, and the limits that connections share."""
 
 import socket
+from contextlib import ExitStack
 
 import pytest
 import trio
@@ -200,3 +201,30 @@ async def test_client_that_pipelines_takes_turns_with_others():
         await greedy.send(request("/greedy") * 200)
         await modest.ask(request("/modest"))
     assert paths.index("/modest") < 20
+
+
+async def test_other_tasks_run_between_requests_that_arrive_together():
+    events = []
+
+    async def app(scope, receive, send):
+        events.append("request")
+        await hello(scope, receive, send)
+
+    async def beat():
+        while True:
+            events.append("beat")
+            await trio.lowlevel.checkpoint()
+
+    async with open_gateway(app, HOST, 0) as port, trio.open_nursery() as nursery:
+        with ExitStack() as stack:
+            clients = [
+                stack.enter_context(socket.create_connection((HOST, port))) for _ in range(9)
+            ]
+            for client in clients:
+                client.sendall(request("/"))
+            nursery.start_soon(beat)
+            while events.count("request") < len(clients):  # noqa: ASYNC110
+                await trio.sleep(0.002)
+        nursery.cancel_scope.cancel()
+    # Two rounds' requests can meet, since the order within a round is random.
+    assert "request" * 3 not in "".join(events)
