@@ -46,9 +46,12 @@ class Crowd:
         self._turnstile.release()
 
     def shed_one(self) -> None:
-        """End the connection that has kept the gateway waiting for longest."""
-        if self.connections:
-            idlest = min(self.connections, key=lambda each: each.waiting_since)
+        """End the connection that has kept the gateway waiting for longest.
+
+        One whose next request has come, and is only waiting to be read, has not.
+        """
+        if by_wait := sorted(self.connections, key=lambda each: each.waiting_since):
+            idlest = next((each for each in by_wait if not each.is_asking_again()), by_wait[0])
             idlest.end(overloaded("connections open"), at_once=True)
 
     def admit(self, newcomer: "Connection") -> None:
@@ -124,6 +127,15 @@ class Connection:
         if at_once:
             self._lingers = False
             self._crowd.connections.pop(self, None)
+
+    def is_asking_again(self) -> bool:
+        """Whether it is between requests, and bytes of the next have arrived."""
+        if self._owes_reply or self._reply is not None:
+            return False
+        try:
+            return bool(self._socket.recv(1, socket.MSG_PEEK))
+        except OSError:
+            return False
 
     def inspect(self, now: float) -> None:
         if now >= self._deadline:

@@ -10,6 +10,7 @@ from starlette.responses import Response
 
 from parcelmesh.cache.errors import ParcelmeshError
 from parcelmesh.gateway import limits, server
+from parcelmesh.gateway.connection import Connection, Crowd
 from parcelmesh.gateway.server import PortInUseError, open_gateway
 from support.raw_http import HOST, connected, echo, request, serving
 
@@ -144,6 +145,27 @@ async def test_connection_that_waited_longest_makes_way(monkeypatch, habit):
                 assert (await newer.ask(request())).status == 200
         chores.release.set()
         assert (await busy.reply()).status == 200
+
+
+async def test_connection_whose_next_request_has_just_come_does_not_make_way():
+    crowd, connections, clients = Crowd(), [], []
+    with ExitStack() as sockets:
+        async with trio.open_nursery() as nursery:
+            listener = sockets.enter_context(socket.create_server((HOST, 0)))
+            for first_words in (request(), b"GET /slow"):
+                clients.append(sockets.enter_context(socket.socket()))
+                clients[-1].connect(listener.getsockname())
+                clients[-1].sendall(first_words)
+                accepted, address = listener.accept()
+                sockets.enter_context(accepted).setblocking(False)
+                connections.append(Connection(accepted, address, echo, crowd))
+                crowd.connections[connections[-1]] = None
+                nursery.start_soon(connections[-1].serve)
+                await trio.testing.wait_all_tasks_blocked(0.005)
+            clients[0].sendall(request())
+            crowd.shed_one()
+            assert [*crowd.connections] == connections[:1]
+            nursery.cancel_scope.cancel()
 
 
 async def test_work_past_the_limit_is_refused_but_status_answers(monkeypatch):

@@ -111,8 +111,10 @@ def test_peer_refuses_what_is_past_its_limits_and_still_answers_exactly(lan, por
 
     with Clients(peer) as clients:  # more slow senders than there are connections
         slow = [clients.send(b"GET /") for _ in range(limits.MAX_CONNECTIONS + 50)]
+        # Once that many have gone, so has the older connection that the checks kept alive.
+        refused = wait_until(lambda: len(gone := answered(slow)) >= 50 and gone, "50 refusals")
+        assert {*map(status_from, refused)} == {503}
         check_answer()
-        assert status_from(slow[0]) == 503
 
     with Clients(peer) as clients:  # requests that are at work for as long as they lack a body
         unfinished = request(INVALIDATE, "POST", bearer, "Content-Length: 2")
