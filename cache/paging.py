@@ -160,6 +160,7 @@ class _PageBuilder:
             age=max((reader.age for reader in readers), default=0.0),
             stale=any(reader.stale for reader in readers),
             missing=tuple(dict.fromkeys(box for reader in readers for box in reader.missing)),
+            feature_origins=[run.origins for run in self._runs],
         )
 
     def _given_first(self, run: Run) -> Mask:

@@ -1,6 +1,10 @@
 """What a client asks, and what it gets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
 
 from .boxes import Box, Point, Region
 from .descriptions import Description
@@ -57,6 +61,7 @@ class Step:
     peer: str | None
     request: Request | None
     features: int
+    owner: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +90,8 @@ class Page:
     """That is longer ago than it should be, because the back-end failed."""
     missing: tuple[Box, ...] = ()
     """Ground passed over for this page, if the query allows a partial answer."""
+    feature_origins: Sequence[NDArray[np.int8]] = ()
+    """Each feature's `Origin`, in runs that only those who want them need join."""
 
     @property
     def used_backend(self) -> bool:

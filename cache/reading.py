@@ -87,9 +87,9 @@ class Reader:
         for bundle in bundles:
             self.age, self.stale = max(self.age, bundle.age), self.stale or bundle.stale
             self.missing += _ground_of(bundle.missing, window)
-            origin, peer = bundle.origin, bundle.peer
-            fetches = [Step(origin, peer, each, each.features) for each in bundle.requests]
-            self.steps += fetches or [Step(origin, peer, None, len(bundle.features))]
+            origin, peer, owner = bundle.origin, bundle.peer, bundle.owner
+            fetches = [Step(origin, peer, each, each.features, owner) for each in bundle.requests]
+            self.steps += fetches or [Step(origin, peer, None, len(bundle.features), owner)]
         return bundles
 
 

@@ -120,6 +120,8 @@ class Bundle:
     age: float = 0.0
     """The same in seconds, and whether that is too old. The first cache fills these in."""
     stale: bool = False
+    owner: str | None = None
+    """The other peer that sent them as the owner of their ground."""
 
     @classmethod
     def lacking(cls, ground: Iterable[Cell]) -> "Bundle":

@@ -8,7 +8,7 @@ import msgspec
 from ..cache.layers import Layer
 from ..cache.query import Page
 from .crs import CRS84, LATITUDE_FIRST, WEB_MERCATOR
-from .plans import plan_document
+from .plans import origins_document, plan_document
 
 JSON = "application/json"
 GEOJSON = "application/geo+json"
@@ -127,6 +127,7 @@ def items(
         head["distances"] = page.distances
     if explain:
         head["plan"] = plan_document(page.parts)
+        head["origins"] = origins_document(page)
     return b"".join([msgspec.json.encode(head)[:-1], b',"features":[', features, b"]}"])
 
 

@@ -230,7 +230,7 @@ ITEMS_PARAMETERS = (
     ),
     Parameter(
         "explain",
-        "Add the member `plan`: what was read for this page, and from where.",
+        "Add the members `plan`, what was read for this page, and `origins`, one for each feature.",
         {"type": "boolean", "default": False},
         partial(_parse_flag, name="explain"),
         field="explain",

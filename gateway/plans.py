@@ -1,4 +1,4 @@
-"""What was read for a page, as the member `plan` shows it."""
+"""What was read for a page, as the members `plan` and `origins` show it."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,8 @@ from ..cache.descriptions import Description
 from ..cache.errors import RequestError
 from ..cache.filters.selecting import FLOAT_SLACK, filter_for
 from ..cache.filters.writing import write_text
-from ..cache.query import Part, Step
+from ..cache.query import Page, Part, Step
+from ..cache.source import Origin
 
 
 def plan_document(parts: Iterable[Part]) -> list[dict[str, object]]:
@@ -19,6 +20,11 @@ def plan_document(parts: Iterable[Part]) -> list[dict[str, object]]:
         }
         for part in parts
     ]
+
+
+def origins_document(page: Page) -> list[str]:
+    names = [origin.name.lower() for origin in Origin]
+    return [names[origin] for run in page.feature_origins for origin in run.tolist()]
 
 
 def _step(step: Step) -> dict[str, object]:

@@ -113,7 +113,7 @@ class Asker:
                     # It has yet to hear of an invalidation, and may have sent what that voids.
                     ledger.refuse(event[0], reply.cells)
                 else:
-                    _enter(event, ledger, collected, asked_at)
+                    _enter(event, ledger, collected, asked_at, role)
                 if want.patience:
                     _spend(want.patience, ledger, event)
             for peer in ledger.unhelpful:
@@ -218,7 +218,9 @@ async def _next_from(
     return None
 
 
-def _enter(event: _Event, ledger: Ledger, collected: Collected, asked_at: float) -> None:
+def _enter(
+    event: _Event, ledger: Ledger, collected: Collected, asked_at: float, role: Role
+) -> None:
     sender, reply = event
     match reply:
         case None:
@@ -226,7 +228,8 @@ def _enter(event: _Event, ledger: Ledger, collected: Collected, asked_at: float)
         case Working():
             ledger.claim(sender, reply.cells, trio.current_time(), reply.seconds)
         case Answer():
-            bundles = [unpack(packed, sender, asked_at) for packed in reply.bundles]
+            is_owner = role not in (Role.HELP, Role.RELAY)
+            bundles = [unpack(each, sender, asked_at, is_owner=is_owner) for each in reply.bundles]
             ledger.note_answer(sender, trio.current_time())
             if ledger.tick(reply.cells):
                 collected.bundles += bundles

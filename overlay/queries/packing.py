@@ -68,7 +68,9 @@ def pack(bundle: Bundle, asked_at: float, large: Sequence[tuple[int, bytes]] = (
     )
 
 
-def unpack(packed: PackedBundle, sender: PeerId, asked_at: float) -> Bundle:
+def unpack(
+    packed: PackedBundle, sender: PeerId, asked_at: float, *, is_owner: bool = False
+) -> Bundle:
     """The question left here before it arrived there, so no age comes out too young.
 
     What was fetched later still counts as of the question, since a clock may jump meanwhile.
@@ -83,6 +85,7 @@ def unpack(packed: PackedBundle, sender: PeerId, asked_at: float) -> Bundle:
         packed.requests,
         packed.missing,
         math.inf if packed.oldest == -math.inf else asked_at - max(packed.oldest, 0),
+        owner=sender if is_owner else None,
     )
 
 
