@@ -167,6 +167,11 @@ class Store:
             layer: [held.parcel for held in shelf.index] for layer, shelf in self._shelves.items()
         }
 
+    def cells_of(self, layer: str) -> list[Cell]:
+        """One for each parcel held."""
+        shelf = self._shelves.get(layer)
+        return [held.parcel.cell for held in shelf.index] if shelf else []
+
     def density(self) -> float:
         """Cached features per square kilometre of cached ground that has any."""
         if self._density is None:

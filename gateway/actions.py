@@ -76,8 +76,10 @@ class _Guarded:
         await response(scope, receive, send)
 
     def _refusal(self, request: Request) -> Response | None:
-        if "Origin" in request.headers:
-            return error_reply(403, "A web page may not change a peer; use the command line.")
+        if _is_from_foreign_page(request):
+            return error_reply(
+                403, "Another web page may not change a peer; use its own, or the command line."
+            )
         if bears_token(request, self.token):
             return None
         return error_reply(
@@ -95,6 +97,13 @@ class _Guarded:
             return json_reply(await self.action.handle(segments, arguments))
         except Exception as failure:
             return failure_reply(failure)
+
+
+def _is_from_foreign_page(request: Request) -> bool:
+    """`KnownHosts` has checked the host. A reverse proxy may have added TLS."""
+    host = request.headers.get("Host")
+    own = (f"http://{host}", f"https://{host}") if host else ()
+    return any(origin not in own for origin in request.headers.getlist("Origin"))
 
 
 def bears_token(request: Request, token: str) -> bool:
