@@ -35,6 +35,12 @@ class Balancing(msgspec.Struct, frozen=True):
     """The scale of gravity."""
     overload: float = 100.0
     """Requests a second above which a peer may call for one more."""
+    busy: float = 1.4
+    """Times its fair share of the load, above which a peer draws idle ones."""
+    step: float = 0.7
+    """The least part of the way to its goal that a focus goes. Under 1, as neighbours move too."""
+    lean: float = 1.25
+    """Spreads, at most, by which that goal lies towards busier neighbours."""
 
 
 class Standing(NamedTuple):

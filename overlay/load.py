@@ -87,13 +87,13 @@ class Rate:
 
 class LoadMeter:
     def __init__(self, settings: Balancing, rng: random.Random) -> None:
+        self.settings = settings
         self.requests = Rate()
         self.misses = Rate()
         self.store: Store | None = None
         self.stock = 0.0
         """The share of the cache that holds this peer's own ground, as last surveyed."""
         self._survey_at = -math.inf
-        self._settings = settings
         self._rng = rng
         self._sample = deque[tuple[float, Sequence[Point]]](maxlen=MAX_SAMPLE_REQUESTS)
         self._busy_seconds = deque[int](maxlen=SUSTAINED_SECONDS)
@@ -127,7 +127,7 @@ class LoadMeter:
 
     def survey(self, own_part: Callable[[Sequence[Point]], Sequence[Point]], now: float) -> None:
         """Copies of others' ground do not count: they would stay wherever the peer went."""
-        is_wanted = self._settings.indicator == "cache" or self._settings.density.data
+        is_wanted = self.settings.indicator == "cache" or self.settings.density.data
         if is_wanted and self.store and now >= self._survey_at:
             self._survey_at = now + SURVEY_SECONDS
             used = self.store.size_bytes / max(self.store.budget_bytes, 1)
@@ -147,7 +147,7 @@ class LoadMeter:
 
     def indicator(self, now: float) -> float:
         """The split indicator, rounded so that idle peers tie."""
-        if self._settings.indicator == "cache":
+        if self.settings.indicator == "cache":
             return round(self.stock, 3)
         return round(self._indicated.value(now), 3) if self._indicated else 0.0
 
@@ -163,7 +163,7 @@ class LoadMeter:
         return high > low * MATERIAL_RATIO
 
     def vitals(self, now: float) -> Vitals:
-        alpha, beta = self._settings.alpha, self._settings.beta
+        alpha, beta = self.settings.alpha, self.settings.beta
         requests = round(self.requests.value(now), 3)
         gravity = 1 + beta * (alpha * self.density() + (1 - alpha) * requests)
         return Vitals(self.indicator(now), gravity, requests)
@@ -184,4 +184,4 @@ class LoadMeter:
 
     @property
     def _indicated(self) -> Rate | None:
-        return {"load": self.requests, "misses": self.misses}.get(self._settings.indicator)
+        return {"load": self.requests, "misses": self.misses}.get(self.settings.indicator)

@@ -42,7 +42,7 @@ class Needs:
     ) -> None:
         self._roster = roster
         self._load = load
-        self._settings = settings
+        self.settings = settings
         self._prior = prior
 
     def view(
@@ -57,7 +57,7 @@ class Needs:
             stock = load.stock if is_own else entry.record.placement.stock
             standings[peer] = Standing(indicator, capacity, stock * capacity)
         return View(
-            self._settings,
+            self.settings,
             standings,
             load.demand(now),
             load.data,
@@ -71,7 +71,7 @@ class Needs:
     def neediest(self, peers: Sequence[PeerId], chart: Chart, now: float) -> PeerId:
         """By call for help, indicator, expected demand, then area; among equals, the first."""
         peers = self.calling(peers) or peers
-        if self._settings.indicator == "none":
+        if self.settings.indicator == "none":
             return peers[0]
         pressures = [self._pressure(peer, now) for peer in peers]
         highest = max(pressures)
@@ -115,12 +115,12 @@ class Needs:
         return before - after > max(terms.cost, MIN_RELIEF * before)
 
     def wants_help(self, neighbours: Sequence[PeerId], now: float) -> bool:
-        overload = self._settings.overload * (CALM if self._roster.own.record.wants_help else 1)
+        overload = self.settings.overload * (CALM if self._roster.own.record.wants_help else 1)
         own = self._load.requests.value(now)
         if own <= overload or not self._load.is_sustained(now):
             return False
         around = [self._roster.living[peer].vitals(now).requests for peer in neighbours]
-        return not self._settings.enabled or fmean([own, *around]) > BUSY_NEIGHBOURHOOD * overload
+        return not self.settings.enabled or fmean([own, *around]) > BUSY_NEIGHBOURHOOD * overload
 
     @property
     def _stock_bytes(self) -> float:
@@ -130,7 +130,7 @@ class Needs:
         is_own, entry = peer == self._roster.id, self._roster.living[peer]
         indicator = self._load.indicator(now) if is_own else entry.vitals(now).indicator
         # Cache use is a share of the capacity already.
-        return indicator / (1 if self._settings.indicator == "cache" else self._capacity(peer))
+        return indicator / (1 if self.settings.indicator == "cache" else self._capacity(peer))
 
     def _capacity(self, peer: PeerId) -> float:
         return self._roster.living[peer].record.capacity

@@ -13,6 +13,7 @@ from ..cache.boxes import Point
 from ..cache.errors import ParcelmeshError
 from ..cache.store import Store
 from . import placement, wire
+from .balancing import Balancing
 from .charter import Charter, CharterReply, CharterRequest
 from .detours import Detours, Via
 from .identity import Identity, PeerId
@@ -125,6 +126,11 @@ class Node:
             self._roster.learn(rumour, self.id, now)
         self._roster.news.clear()
         self._flush(redraw=True)
+
+    def retune(self, balancing: Balancing) -> None:
+        """Follow the load by other settings. Only a simulation can give them to all peers alike."""
+        self.charter = replace(self.charter, balancing=balancing)
+        self._placer.retune(balancing)
 
     async def join(self, contact: PeerId, address: Address) -> None:
         """Return once this peer has the roster and ground of its own."""

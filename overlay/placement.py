@@ -114,6 +114,9 @@ class Placer:
     def found(self) -> None:
         self._publish(self._topology.found(self._prior))
 
+    def retune(self, settings: Balancing) -> None:
+        self._settings = self._needs.settings = self._load.settings = settings
+
     def retire(self) -> None:
         """Give up all ground for good, but stay a member."""
         self._has_retired = True

@@ -20,7 +20,6 @@ from .zones import ADOPTED_EPOCH, ZoneChart, has_area, holds, next_epoch
 
 MAX_ZONES = 16  # in one claim, which every peer stores and gossips
 MAX_IMBALANCE = 0.2  # of the lesser side's due demand: how far off it may be, for a tidier border
-BUSY_RATIO = 1.4  # to a peer's fair share of the load, above which it draws idle peers
 STALE_RATIO = 1.2  # by which a published indicator may well understate
 COST_MARGIN = 1.25  # by which a move must outweigh its cost, so that it is never undone
 
@@ -116,7 +115,7 @@ def _rejoin(placements: Mapping[PeerId, Placement], peer: PeerId, view: View) ->
     busy = [
         other
         for other, each in standings.items()
-        if each.indicator * STALE_RATIO > BUSY_RATIO * fair * each.capacity
+        if each.indicator * STALE_RATIO > view.settings.busy * fair * each.capacity
     ]
     if not busy:
         return None
@@ -137,7 +136,7 @@ def _rejoin(placements: Mapping[PeerId, Placement], peer: PeerId, view: View) ->
     theirs = standings[host]
     if cost >= strain(theirs.indicator * STALE_RATIO, theirs.capacity):
         return None
-    return Rejoin(host, BUSY_RATIO * fair * theirs.capacity, cost)
+    return Rejoin(host, view.settings.busy * fair * theirs.capacity, cost)
 
 
 def _rejoin_by_stock(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cache.boxes import Point
-from ..balancing import Rejoin, View, strain
+from ..balancing import Balancing, Rejoin, View, strain
 from ..identity import PeerId
 from .points import clamped, median_of, part_way
 from .voronoi import VoronoiChart
@@ -20,10 +20,7 @@ SLACK_ERRORS = 2.5  # standard errors of the mean, on top of that
 SLACK_PER_TURN = 0.5  # spreads more for each time that it has lately turned back
 MAX_TURNS = 3  # that count; by then the slack outweighs any lean
 MIN_STEP_DEGREES = 1e-4  # about 10 m
-STEP = 0.7  # of the way to the goal, since neighbours move too
-LEAN = 1.25  # spreads, at most
-BUSY = 1.4  # times a fair share: worth relieving
-BUSY_AS_PUBLISHED = 1.2  # distant peers publish only large changes, so ask early
+STALE_SHARE = 0.2  # of a fair share: distant peers publish only large changes, so ask early
 HEIRS = 2  # neighbours that are taken to inherit the load of a peer that leaves
 IDLE = 0.8  # times a fair share: may be spared
 GAIN = 2.5  # times the mover's own burden that the host must carry
@@ -42,7 +39,7 @@ def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin |
     focus = chart.focus(peer)
     if focus is None:
         return None
-    density = view.settings.density
+    density, busy = view.settings.density, view.settings.busy
     areas = chart.sorted_out(view.settings.area if density.area else ())
     loads = {other: view.standings[other].indicator for other in chart.peers}
     if not density.load or sum(loads.values()) < MIN_REQUESTS_PER_SECOND * len(loads):
@@ -55,13 +52,13 @@ def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin |
     sizes = _shares({other: view.standings[other].capacity for other in chart.peers}, 1)
     pressures = {other: burdens[other] / sizes[other] for other in chart.peers}
 
-    if (host := _host_for(peer, burdens, pressures, view.chance)) is not None:
+    if (host := _host_for(peer, burdens, pressures, view)) is not None:
         if max(by_load[host], by_data[host]) > by_area[host]:
             of_stock = by_data[host] > by_load[host]
             amounts = stocks if of_stock else loads
             fair = sum(amounts.values()) / len(amounts) * sizes[host]
-            return Rejoin(host, BUSY * fair, _cost_of_leaving(chart, peer, amounts, view), of_stock)
-        if pressures[host] > BUSY and len(areas[host]) > 1 and (there := chart.focus(host)):
+            return Rejoin(host, busy * fair, _cost_of_leaving(chart, peer, amounts, view), of_stock)
+        if pressures[host] > busy and len(areas[host]) > 1 and (there := chart.focus(host)):
             furthest = max(areas[host], key=lambda point: math.dist(point, there))
             return part_way(there, furthest, 0.5)
     clouds = [
@@ -73,7 +70,8 @@ def next_move(chart: VoronoiChart, peer: PeerId, view: View) -> Point | Rejoin |
             _Cloud(density.data, sample_on_ground(chart, peer, view.data()), sampled=True)
         )
     doubt = min(view.noise / loads[peer], 1) if loads[peer] else 0.0
-    return _step(focus, clouds, _lean(chart, peer, focus, pressures), doubt, _turns(view.trail))
+    lean = _lean(chart, peer, focus, pressures)
+    return _step(focus, clouds, lean, doubt, _turns(view.trail), view.settings)
 
 
 def sample_on_ground(chart: VoronoiChart, peer: PeerId, points: Sequence[Point]) -> list[Point]:
@@ -89,16 +87,16 @@ def _shares(amounts: Mapping[PeerId, float], mean: float) -> dict[PeerId, float]
 
 
 def _host_for(
-    peer: PeerId, burdens: Mapping[PeerId, float], pressures: Mapping[PeerId, float], chance: float
+    peer: PeerId, burdens: Mapping[PeerId, float], pressures: Mapping[PeerId, float], view: View
 ) -> PeerId | None:
     """About as many idle peers set out as there is work for, each to a host drawn by excess."""
     excess = {
         other: pressure - 1
         for other, pressure in pressures.items()
-        if pressure > BUSY_AS_PUBLISHED and burdens[other] > GAIN * burdens[peer]
+        if pressure > view.settings.busy - STALE_SHARE and burdens[other] > GAIN * burdens[peer]
     }
     idle = sum(pressure < IDLE for pressure in pressures.values())
-    left = chance * max(sum(excess.values()), idle)
+    left = view.chance * max(sum(excess.values()), idle)
     if pressures[peer] < IDLE:
         for host, share in excess.items():
             if (left := left - share) < 0:
@@ -148,7 +146,12 @@ def _turns(trail: Sequence[Point]) -> int:
 
 
 def _step(
-    focus: Point, clouds: Sequence[_Cloud], lean: Point, doubt: float, turns: int
+    focus: Point,
+    clouds: Sequence[_Cloud],
+    lean: Point,
+    doubt: float,
+    turns: int,
+    settings: Balancing,
 ) -> Point | None:
     """MacQueen's running mean of the points nearest to a focus, taken for a batch at once.
 
@@ -163,13 +166,14 @@ def _step(
     spread = math.sqrt(np.average(((points - mean) ** 2).sum(axis=1), weights=weights))
     error = max(1 / math.sqrt(len(cloud.points)) if cloud.sampled else 0 for cloud in clouds)
     x, y = mean.tolist()
-    goal = clamped((x + LEAN * spread * lean[0], y + LEAN * spread * lean[1]))
+    reach = settings.lean * spread
+    goal = clamped((x + reach * lean[0], y + reach * lean[1]))
     spreads = SLACK + SLACK_PER_TURN * turns + SLACK_ERRORS * math.hypot(error, doubt / 2)
     slack = max(spreads * spread, MIN_STEP_DEGREES)
     distance = math.dist(focus, goal)
     if distance <= slack:
         return None
-    return part_way(focus, goal, max(STEP, 1 - slack / distance))
+    return part_way(focus, goal, max(settings.step, 1 - slack / distance))
 
 
 def _without_strays(points: Sequence[Point]) -> list[Point]:

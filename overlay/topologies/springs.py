@@ -35,7 +35,6 @@ MATERIAL_SHARE = 0.3  # of the mean
 MATERIAL_ERRORS = 3.0  # standard errors
 MATERIAL_SHIFT = 1.0  # of a reach's size
 IDLE_SHARE = 0.25  # of a fair share of the load: a moored peer with less returns to its seat
-BUSY_SHARE = 1.4  # of the same: a peer with more moors
 BIG_CACHE = 1.5  # times the mean: springs give a seat hardly more ground than the next
 MIN_REQUESTS_PER_SECOND = 0.05  # on average; below it the grid keeps its last shape
 
@@ -157,7 +156,7 @@ def _moors(particle: Particle, peer: PeerId, view: View) -> bool:
         return True
     if particle.moored:
         return own.indicator + view.noise > IDLE_SHARE * size * mean_load
-    return own.indicator - MATERIAL_ERRORS * view.noise > BUSY_SHARE * size * mean_load
+    return own.indicator - MATERIAL_ERRORS * view.noise > view.settings.busy * size * mean_load
 
 
 def _relaxed(
