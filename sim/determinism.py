@@ -15,24 +15,27 @@ T = TypeVar("T")
 
 
 def run_virtually(main: Callable[[], Awaitable[T]], seed: int) -> T:
-    """On a clock that jumps to the next deadline. No other trio may run in the process meanwhile.
+    """On a clock that jumps to the next deadline. Another trio in the process spoils the seed.
 
     Trio shuffles its tasks, and has no public way to seed that: these are the two names that its
     own support for Hypothesis sets. Work meant for a thread is done in place, because the clock
     would jump while trio waited for it.
     """
+    clock, in_thread = trio.testing.MockClock(autojump_threshold=0), trio.to_thread.run_sync
+
+    async def run_sync(work: Callable[..., object], *arguments: object, **options: Any) -> object:
+        if trio.lowlevel.current_clock() is not clock:
+            return await in_thread(work, *arguments, **options)
+        await trio.lowlevel.checkpoint()
+        return work(*arguments)
+
     with (
         patch("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True),
         patch("trio._core._run._r", random.Random(seed)),
-        patch("trio.to_thread.run_sync", _in_place),
+        patch("trio.to_thread.run_sync", run_sync),
         ungrouped(),
     ):
-        return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
-
-
-async def _in_place(work: Callable[..., T], *arguments: object, **_: object) -> T:
-    await trio.lowlevel.checkpoint()
-    return work(*arguments)
+        return trio.run(main, clock=clock)
 
 
 class Freezer(trio.abc.Instrument):

@@ -1,9 +1,9 @@
-"""A workload written out in advance, so that the overlay and its baselines get the same one."""
+"""Who asks what and when: drawn one by one, or written out so that baselines get the same."""
 
 import math
 import random
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..cache.errors import RequestError
 from ..cache.query import Query
 from .datasets import Dataset
 from .movement import Traveller, streets_of, walk, waypoints
-from .scenario import Scenario, Workload
-from .trace import read_trace
+from .scenario import Scenario
+from .trace import Recorded, read_trace
 from .workloads import moved, window_at
 
 MAX_DRAWS = 100  # for a point of a hot spot that lies within the data
@@ -39,37 +39,89 @@ class Update(NamedTuple):
     """Otherwise it changes the feature's content, and brings it back if it was removed."""
 
 
-def events_of(scenario: Scenario, dataset: Dataset) -> list[Asking | Update]:
-    """In order of time."""
-    workload, users = scenario.workload, scenario.workload.users or scenario.peers
-    # Streams of their own, so that a change in the rate of updates leaves the queries alone.
-    asking, writing = (random.Random(f"{use} {scenario.seed}") for use in ("ask", "write"))
-    events: list[Asking | Update] = []
-    if workload.trace is not None:
-        for seconds, user, box in read_trace(workload.trace):
-            if seconds < scenario.seconds:
-                asker = asking.randrange(users) if user is None else user
-                events.append(Asking(seconds, asker, Query(dataset.layer, (box,))))
-    else:
-        where = _whereabouts(scenario, dataset, asking)
-        types = _types(dataset, workload.groups)
-        for seconds in _times(workload.queries_per_second, scenario.seconds):
-            user = asking.randrange(users)
-            equals = ((dataset.type_property, types[user % len(types)]),) if types else ()
-            point = where(seconds, user)
-            if asking.random() < workload.nearest_share:
-                query = Query(dataset.layer, near=point, k=workload.k, equals=equals)
-            else:
-                window = window_at(point, workload.side_metres)
-                query = Query(dataset.layer, (window,), equals=equals)
-            events.append(Asking(seconds, user, query))
-    queries = [event.query for event in events if isinstance(event, Asking)]
-    for number, seconds in enumerate(_times(workload.updates_per_second, scenario.seconds), 1):
-        offsets = dataset.features.anchors - np.array(place_of(writing.choice(queries)))
+class Users:
+    """Draws the events of a workload. Time must not go back."""
+
+    def __init__(self, scenario: Scenario, dataset: Dataset) -> None:
+        self.spots: list[Traveller] = []
+        """None, unless the pattern has hot spots."""
+        self._workload, self._dataset = scenario.workload, dataset
+        self._count = scenario.workload.users or scenario.peers
+        # Streams of their own, so that a change in the rate of updates leaves the queries alone.
+        self._rng = random.Random(f"ask {scenario.seed}")
+        self._writing = random.Random(f"write {scenario.seed}")
+        if self._workload.trace is None:
+            self._where = self._whereabouts()
+            self._types = _types(dataset, self._workload.groups)
+
+    def asking(self, seconds: float) -> Asking:
+        workload, dataset, types = self._workload, self._dataset, self._types
+        user = self._rng.randrange(self._count)
+        equals = ((dataset.type_property, types[user % len(types)]),) if types else ()
+        point = self._where(seconds, user)
+        if self._rng.random() < workload.nearest_share:
+            query = Query(dataset.layer, near=point, k=workload.k, equals=equals)
+        else:
+            query = Query(dataset.layer, (window_at(point, workload.side_metres),), equals=equals)
+        return Asking(seconds, user, query)
+
+    def replaying(self, row: Recorded) -> Asking:
+        user = self._rng.randrange(self._count) if row.user is None else row.user
+        return Asking(row.seconds, user, Query(self._dataset.layer, (row.box,)))
+
+    def update(self, number: int, seconds: float, queries: Sequence[Query]) -> Update:
+        """Of the feature nearest to one of the queries. Updates are numbered from 1."""
+        place = place_of(self._writing.choice(queries))
+        offsets = self._dataset.features.anchors - np.array(place)
         nearest = int(np.argmin((offsets**2).sum(axis=1)))
         removes = number % UPDATES_PER_REMOVAL == 0
-        events.append(Update(seconds, writing.randrange(users), nearest, removes))
-    return sorted(events, key=lambda event: event.seconds)
+        return Update(seconds, self._writing.randrange(self._count), nearest, removes)
+
+    def _anywhere(self) -> Point:
+        return self._dataset.on_land(self._rng)
+
+    def _whereabouts(self) -> Whereabouts:
+        workload, dataset, rng = self._workload, self._dataset, self._rng
+        match workload.pattern:
+            case "uniform":
+                return lambda seconds, user: self._anywhere()
+            case "hot-spots" | "moving-hot-spots":
+                starts = [dataset.at(shares) for shares in workload.centres[: workload.spots]]
+                starts += [self._anywhere() for _ in range(workload.spots - len(starts))]
+                speed = workload.metres_per_second if workload.pattern != "hot-spots" else 0.0
+                self.spots = [Traveller(waypoints(at, self._anywhere), speed) for at in starts]
+                return self._at_a_spot
+            case "streets":
+                streets = streets_of(dataset)
+                routes = [walk(streets, at, rng) for at in rng.choices([*streets], k=self._count)]
+            case "waypoint":
+                routes = [waypoints(self._anywhere(), self._anywhere) for _ in range(self._count)]
+        travellers = [Traveller(route, workload.metres_per_second) for route in routes]
+        return lambda seconds, user: travellers[user].at(seconds)
+
+    def _at_a_spot(self, seconds: float, user: int) -> Point:
+        workload, spots, rng = self._workload, self.spots, self._rng
+        if rng.random() >= workload.hot_share:
+            return self._anywhere()
+        centre = (spots[user % len(spots)] if workload.loyal else rng.choice(spots)).at(seconds)
+        for _ in range(MAX_DRAWS):
+            point = moved(centre, *(rng.gauss(0, workload.deviation_metres) for _ in range(2)))
+            if self._dataset.extent.meets(Box(*point, *point)):
+                return point
+        return self._anywhere()
+
+
+def events_of(scenario: Scenario, dataset: Dataset) -> list[Asking | Update]:
+    """In order of time."""
+    workload, users, end = scenario.workload, Users(scenario, dataset), scenario.seconds
+    if workload.trace is None:
+        askings = list(map(users.asking, _times(workload.queries_per_second, end)))
+    else:
+        askings = [users.replaying(row) for row in read_trace(workload.trace) if row.seconds < end]
+    queries = [asking.query for asking in askings]
+    times = enumerate(_times(workload.updates_per_second, end), 1)
+    updates = [users.update(number, seconds, queries) for number, seconds in times]
+    return sorted([*askings, *updates], key=lambda event: event.seconds)
 
 
 def place_of(query: Query) -> Point:
@@ -95,46 +147,3 @@ def _types(dataset: Dataset, groups: int) -> list[str]:
             f"{groups} groups; ask for fewer groups, or name another property."
         )
     return [name for name, _ in counts.most_common(groups)]
-
-
-def _whereabouts(scenario: Scenario, dataset: Dataset, rng: random.Random) -> Whereabouts:
-    workload = scenario.workload
-    users = range(workload.users or scenario.peers)
-
-    def anywhere() -> Point:
-        return dataset.on_land(rng)
-
-    match workload.pattern:
-        case "uniform":
-            return lambda seconds, user: anywhere()
-        case "hot-spots" | "moving-hot-spots":
-            return _at_spots(workload, dataset, rng)
-        case "streets":
-            streets = streets_of(dataset)
-            routes = [walk(streets, start, rng) for start in rng.choices([*streets], k=len(users))]
-        case "waypoint":
-            routes = [waypoints(anywhere(), anywhere) for _ in users]
-    travellers = [Traveller(route, workload.metres_per_second) for route in routes]
-    return lambda seconds, user: travellers[user].at(seconds)
-
-
-def _at_spots(workload: Workload, dataset: Dataset, rng: random.Random) -> Whereabouts:
-    def anywhere() -> Point:
-        return dataset.on_land(rng)
-
-    starts = [dataset.at(shares) for shares in workload.centres[: workload.spots]]
-    starts += [anywhere() for _ in range(workload.spots - len(starts))]
-    speed = workload.metres_per_second if workload.pattern == "moving-hot-spots" else 0.0
-    spots = [Traveller(waypoints(start, anywhere), speed) for start in starts]
-
-    def where(seconds: float, user: int) -> Point:
-        if rng.random() >= workload.hot_share:
-            return anywhere()
-        centre = (spots[user % len(spots)] if workload.loyal else rng.choice(spots)).at(seconds)
-        for _ in range(MAX_DRAWS):
-            point = moved(centre, *(rng.gauss(0, workload.deviation_metres) for _ in range(2)))
-            if dataset.extent.meets(Box(*point, *point)):
-                return point
-        return anywhere()
-
-    return where

@@ -40,6 +40,12 @@ class Traveller:
         (x, y), (to_x, to_y) = self._from, self._to
         return x + share * (to_x - x), y + share * (to_y - y)
 
+    def jump(self, point: Point, seconds: float) -> None:
+        """Be there at that time, and go on to the route's next point."""
+        self._from = self._to = point
+        self._leg_metres = MIN_LEG_METRES
+        self._metres_before_leg = seconds * self._speed - MIN_LEG_METRES
+
 
 def metres_between(one: Point, other: Point) -> float:
     across = (other[0] - one[0]) * math.cos(math.radians(one[1]))
