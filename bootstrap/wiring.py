@@ -29,6 +29,7 @@ from ..gateway.app import create_app
 from ..gateway.cors import parse_origin
 from ..gateway.hosts import KnownHosts, parse_host
 from ..gateway.invalidating import invalidation
+from ..gateway.meter import Meter
 from ..gateway.server import open_gateway
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
@@ -295,9 +296,13 @@ class Wiring:
     ) -> str:
         host, chosen = self._settings.host, self._settings.port
         status = functools.partial(status_of, node, self._store, cache, seeder, self.folder.path)
-        app = create_app(cache, title=node.charter.name, status=status, cors_origins=self._origins)
+        meter = Meter()
+        app = create_app(
+            cache, title=node.charter.name, status=status, cors_origins=self._origins, meter=meter
+        )
         app = with_actions(actions, memory.token_in(self.folder), app)
-        listener = functools.partial(open_gateway, KnownHosts(self._host_names, app), host)
+        app = KnownHosts(self._host_names, app)
+        listener = functools.partial(open_gateway, app, host, replies=meter.replies)
         port = await listen_from(self._stack, listener, host, chosen, FIRST_GATEWAY_PORT)
         memory.write_when_possible(self.folder, Running(node.id, host, port), nursery)
         self._stack.callback(self.folder.remove, Running)

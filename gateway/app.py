@@ -7,6 +7,7 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 import msgspec
+import trio
 from starlette.datastructures import URL
 from starlette.requests import Request
 from starlette.responses import Response
@@ -25,6 +26,7 @@ from .describing import Describer
 from .documents import GEOJSON, JSON_SCHEMA, OPENAPI, XML
 from .freshness import caveats, freshness_of, with_members
 from .items import Items, encoded_in
+from .meter import Meter
 from .openapi import describe_api
 from .parameters import (
     COMMON_PARAMETERS,
@@ -48,13 +50,14 @@ def create_app(
     title: str,
     status: Callable[[], Mapping[str, object]] | None = None,
     cors_origins: Sequence[str] = (),
+    meter: Meter | None = None,
 ) -> ASGIApp:
     """`status` gives the body of `/status`; without it there is no such path.
 
     Web pages from `cors_origins`, such as `https://maps.example.org`, may read the replies.
     """
     describer = Describer(source)
-    api = _Api(source, describer, Items(source, describer), title, status)
+    api = _Api(source, describer, Items(source, describer), title, status, meter or Meter())
     router = Router(
         [
             Route(
@@ -143,6 +146,7 @@ class _Api:
     pages: Items
     title: str
     report_status: Callable[[], Mapping[str, object]] | None
+    meter: Meter
 
     async def landing(self, call: _Call) -> Response:
         return json_reply(documents.landing(call.base, self.title))
@@ -188,6 +192,7 @@ class _Api:
         return Response(xml_schema(await self.describer.schema(layer.name)), media_type=XML)
 
     async def items(self, call: _Call) -> Response:
+        since = call.request.scope.get("arrived_at") or trio.current_time()
         layer, fields = (await self._layer(call)).name, dict(call.fields)
         if call.others:
             refuse_unknown(call.others, ITEMS_PARAMETERS, await self.source.schema(layer))
@@ -207,6 +212,7 @@ class _Api:
             headers["ETag"] = await entity_tag(msgspec.json.encode(rest), features)
         marks = await caveats(page.age, page.stale, page.missing)
         body = documents.items(call.base, layer, call.given, page, features, marks, explain=explain)
+        self.meter.note(page, trio.current_time() - since)
         return Response(body, headers=headers, media_type=GEOJSON)
 
     async def item(self, call: _Call) -> Response:

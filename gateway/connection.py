@@ -7,6 +7,7 @@ connection; deadlines, and clients that leave, are noticed by the server's calls
 import logging
 import math
 import socket
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, NoReturn
@@ -24,6 +25,7 @@ from .replies import BUG, error_reply
 
 RECEIVE_BYTES = 64 << 10
 SEND_BYTES = 1 << 20  # in one turn; Windows would take any amount into its own buffers
+URGENT_PATHS = ("/status", "/health", "/metrics")  # these neither queue nor are refused
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +33,8 @@ logger = logging.getLogger(__name__)
 class Crowd:
     """The open connections, and what they share."""
 
-    def __init__(self) -> None:
+    def __init__(self, replies: Counter[int] | None = None) -> None:
+        self.replies = Counter[int]() if replies is None else replies
         self.connections: dict[Connection, None] = {}
         self.working: set[Connection] = set()
         self._turnstile = trio.StrictFIFOLock()
@@ -153,7 +156,7 @@ class Connection:
             await self._receive_more(since, limits.MAX_HEAD_SECONDS)
             self._owes_reply = True
         scope = self._asgi_scope()
-        if scope["path"] != "/status":
+        if scope["path"] not in URGENT_PATHS:
             self._crowd.admit(self)
             await self._crowd.wait_for_turn()
         await self._app(scope, self._asgi_receive, self._asgi_send)
@@ -179,6 +182,7 @@ class Connection:
             "query_string": query,
             "root_path": "",
             "headers": head.headers,
+            "arrived_at": trio.current_time(),  # so that a latency includes the wait for a turn
             **self._addresses,
         }
 
@@ -214,6 +218,8 @@ class Connection:
         except RefusalError as refusal:
             await self._abort(refusal)
         parts = self._reply.framed(body, is_last=is_last)
+        if self._owes_reply:
+            self._crowd.replies[self._reply.status] += 1
         self._owes_reply = False
         for part in parts:
             await self._send(part)
@@ -273,6 +279,7 @@ class Connection:
 
     async def _part(self) -> None:
         if self._refusal and self._owes_reply:
+            self._crowd.replies[self._refusal.code] += 1
             error = error_reply(self._refusal.code, str(self._refusal))
             reply = Outgoing(self._request.head, error.status_code, error.raw_headers, closes=True)
             self._socket.send(b"".join(reply.framed(bytes(error.body), is_last=True)))

@@ -30,6 +30,7 @@ class Outgoing:
         is_open_ended = self._has_body and self._owed_bytes is None
         self._is_chunked = is_open_ended and request.version == "1.1"
         self.closes = closes or not request.keeps_alive or (is_open_ended and not self._is_chunked)
+        self.status = status
         self.is_whole = False
         if self._is_chunked:
             fields += b"transfer-encoding: chunked\r\n"

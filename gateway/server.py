@@ -3,6 +3,7 @@
 import errno
 import logging
 import socket
+from collections import Counter
 from collections.abc import AsyncGenerator
 from contextlib import asynccontextmanager
 
@@ -25,11 +26,16 @@ class PortInUseError(ParcelmeshError):
 
 
 @asynccontextmanager
-async def open_gateway(app: ASGIApp, host: str, port: int) -> AsyncGenerator[int]:
-    """Serve until the block ends, which cuts off replies in flight. Yields the bound port."""
+async def open_gateway(
+    app: ASGIApp, host: str, port: int, replies: Counter[int] | None = None
+) -> AsyncGenerator[int]:
+    """Serve until the block ends, which cuts off replies in flight. Yields the bound port.
+
+    `replies` counts them by status, the server's own refusals included.
+    """
     with await _listen(host, port) as listener:
         async with trio.open_nursery() as nursery:
-            server = _Server(app, nursery)
+            server = _Server(app, nursery, Crowd(replies))
             nursery.start_soon(server.accept_forever, listener)
             nursery.start_soon(server.inspect_forever)
             yield listener.getsockname()[1]
@@ -60,10 +66,10 @@ async def _listen(host: str, port: int) -> socket.socket:
 class _Server:
     """Uses plain sockets, because trio's own yield to the scheduler on every call."""
 
-    def __init__(self, app: ASGIApp, nursery: trio.Nursery) -> None:
+    def __init__(self, app: ASGIApp, nursery: trio.Nursery, crowd: Crowd) -> None:
         self._app = app
         self._nursery = nursery
-        self._crowd = Crowd()
+        self._crowd = crowd
         self._arrival = trio.Event()
 
     async def accept_forever(self, listener: socket.socket) -> None:
