@@ -137,15 +137,16 @@ def split_at(cells: Iterable[Cell], position: int) -> tuple[list[Cell], list[Cel
 
 def positions_of(points: NDArray[np.float64]) -> Positions:
     """The position of each `(longitude, latitude)` row."""
-    width, height = _size(FINEST_LEVEL)
-    steps = np.array([(points[:, 0] - WORLD.west) / width, (points[:, 1] - WORLD.south) / height])
-    spread = _spread(steps.clip(0.0, (1 << FINEST_LEVEL) - 1.0).astype(np.int64))
-    return spread[0] | spread[1] << 1
+    steps = (np.array(points.T, order="C") - _CORNER) / _FINEST_SIZE
+    steps = np.minimum(np.maximum(steps, 0.0), (1 << FINEST_LEVEL) - 1.0).astype(np.int64)
+    high, low = _SPREAD.take(steps >> _HALF_LEVEL), _SPREAD.take(steps & len(_SPREAD) - 1)
+    columns, rows = high << FINEST_LEVEL | low
+    return columns | rows << 1
 
 
 def inside(positions: Positions, cells: Sequence[Cell]) -> NDArray[np.bool_]:
     """Which positions lie in any of the cells, which must not overlap."""
-    edges = np.array(sorted(span_of(cell) for cell in cells), dtype=np.int64).ravel()
+    edges = np.array(sorted([edge for cell in cells for edge in span_of(cell)]), dtype=np.int64)
     return edges.searchsorted(positions, side="right") & 1 == 1
 
 
@@ -204,3 +205,9 @@ def _gather(bits: _Bits) -> _Bits:
     bits = (bits | bits >> 4) & 0x00FF00FF00FF00FF
     bits = (bits | bits >> 8) & 0x0000FFFF0000FFFF
     return (bits | bits >> 16) & 0xFFFFFFFF
+
+
+# For `positions_of`, which is on the path of every query: looking up halves takes fewer passes.
+_HALF_LEVEL = FINEST_LEVEL // 2
+_SPREAD = _spread(np.arange(1 << _HALF_LEVEL, dtype=np.int64))
+_CORNER, _FINEST_SIZE = np.array([WORLD[:2], _size(FINEST_LEVEL)])[:, :, None]

@@ -25,6 +25,7 @@ from .voids import Voids
 PARCEL_OVERHEAD_BYTES = 480  # the record, its array, and its share of the index
 MAX_PARCELS_PER_CELL = 6
 MAX_PARCELS_PER_READ = 4_096  # resolving one takes some 10 microseconds
+MAX_UNCOUNTED_READS = 3  # a window seldom wants all of its parcels, so these are simply gathered
 CUT_BYTES = 120
 MAX_REMEMBERED_CROWDS = 8
 MIN_MARKS_FOR_A_CROWD = 4  # fewer are too coarse a sample to decline a read on
@@ -73,18 +74,17 @@ class Shelf:
         if want.most is not None and len(self.index) > MAX_PARCELS_PER_READ:
             self._refuse_many_parcels(want, want.most)
         hits, remainder = self.index.resolve(want, worth=lambda held: held.load)
-        if want.most is not None:
-            for part in remainder:
-                self._refuse_known_crowd(part, want.most)
-            self._refuse_held_crowd(hits, want, want.most)
-        alike: dict[Description, list[Hit[Held]]] = {}
-        for hit in hits:
-            if not want.passing:
-                hit.entry.last_use, hit.entry.passing = use, False
-            alike.setdefault(hit.entry.parcel.description, []).append(hit)
-        # Where other copies may join the answer, even one that does not match has to overrule them.
-        texts = want.mentioning if want.clip and not remainder else None
-        return [self._bundle(group, want, texts) for group in alike.values()], remainder
+        if (most := want.most) is None:
+            return self._bundles(hits, want, use, is_all=not remainder), remainder
+        for part in remainder:
+            self._refuse_known_crowd(part, most)
+        load = sum(held.load for held in dict.fromkeys(hit.entry for hit in hits))
+        if load > MAX_UNCOUNTED_READS * most:
+            self._refuse_held_crowd(hits, want, most)
+        bundles = self._bundles(hits, want, use, is_all=not remainder)
+        if most < load <= MAX_UNCOUNTED_READS * most and _load_of(bundles) > most:
+            self._refuse_held_crowd(hits, want, most)
+        return bundles, remainder
 
     def density_before(self, want: Want) -> float:
         """Load per position, in the parcel that precedes the want on the Z curve; 0 if unknown."""
@@ -119,7 +119,7 @@ class Shelf:
         incoming = self._reconciled(features.where(kept), pieces[0][0].description.columns)
         slots[kept] = self.table.put(incoming, references[kept])
         return [
-            self._file(parcel, slots[chosen], use, merge_seconds, passing)
+            self._file(parcel, np.sort(slots[chosen]), use, merge_seconds, passing)
             for parcel, chosen in pieces
         ]
 
@@ -152,6 +152,18 @@ class Shelf:
 
     def remember(self, description: Description, crowd: Crowded) -> None:
         self._crowds.append((description, crowd.again()))
+
+    def _bundles(
+        self, hits: Sequence[Hit[Held]], want: Want, use: int, *, is_all: bool
+    ) -> list[Bundle]:
+        alike: dict[Description, list[Hit[Held]]] = {}
+        for hit in hits:
+            if not want.passing:
+                hit.entry.last_use, hit.entry.passing = use, False
+            alike.setdefault(hit.entry.parcel.description, []).append(hit)
+        # Where other copies may join the answer, even one that does not match has to overrule them.
+        texts = want.mentioning if want.clip and is_all else None
+        return [self._bundle(group, want, texts) for group in alike.values()]
 
     def _bundle(self, hits: Sequence[Hit[Held]], want: Want, texts: Texts | None) -> Bundle:
         # Under versions, a parcel may be good for one cell and outdated in the next.
@@ -247,8 +259,6 @@ class Shelf:
 
     def _refuse_held_crowd(self, hits: Iterable[Hit[Held]], want: Want, most: int) -> None:
         """Stop counting at `most`, so that each page of a huge answer costs the same."""
-        if sum(held.load for held in dict.fromkeys(hit.entry for hit in hits)) <= most:
-            return
         positions: list[Positions] = []
         sizes: list[Positions] = []
         load = 0.0
@@ -264,6 +274,10 @@ class Shelf:
             load += loads_of(sizes[-1]).sum()
             if load > most:
                 raise crowd_at(np.concatenate(positions), loads_of(np.concatenate(sizes)), most)
+
+
+def _load_of(bundles: Iterable[Bundle]) -> float:
+    return sum(float(loads_of(bundle.features.sizes).sum()) for bundle in bundles)
 
 
 def _replaces(parcel: Parcel, other: Parcel) -> bool:

@@ -201,7 +201,11 @@ class _Api:
         allows_partial = fields.pop("partial", False)
         fields["freshness"] = freshness_of(call.request.headers, partial=allows_partial)
         page = await self.pages.page(layer, fields, call.others)
-        features = await encoded_in(system, page.features)
+        encoded = await encoded_in(system, page.features)
+        marks = await caveats(page.age, page.stale, page.missing)
+        body, features = documents.items(
+            call.base, layer, call.given, page, encoded, marks, explain=explain
+        )
         headers = {
             "Age": str(int(page.age)),
             "Cache-Status": page_cache_status(page),
@@ -210,9 +214,7 @@ class _Api:
         if not explain:  # all that the page says, apart from where it came from and when
             rest = [page.matched, page.cursor is None, page.distances, page.stale, page.missing]
             headers["ETag"] = await entity_tag(msgspec.json.encode(rest), features)
-        marks = await caveats(page.age, page.stale, page.missing)
-        body = documents.items(call.base, layer, call.given, page, features, marks, explain=explain)
-        self.meter.note(page, trio.current_time() - since)
+        self.meter.note(layer, page, trio.current_time() - since)
         return Response(body, headers=headers, media_type=GEOJSON)
 
     async def item(self, call: _Call) -> Response:
@@ -225,7 +227,7 @@ class _Api:
                 f"The layer {layer.name!r} has no feature {feature_id[:MAX_ECHO_CHARACTERS]!r}; "
                 "take an id from its items."
             )
-        feature = await encoded_in(system, found.features.distinct())
+        feature = b",".join(await encoded_in(system, found.features.distinct()))
         headers = {
             "Age": str(int(found.age)),
             "Cache-Status": cache_status(found.origin, found.stale),

@@ -23,7 +23,7 @@ _GZIP_ACCEPTED = re.compile(r"(?:^|,)\s*gzip\s*(?:,|$|;\s*q=(?:1|0\.0*[1-9]))", 
 T = TypeVar("T")
 
 
-async def entity_tag(*parts: bytes) -> str:
+async def entity_tag(*parts: bytes | memoryview) -> str:
     """Weak, because replies that mean the same may differ in their encoding and their `cache`."""
 
     def digest() -> str:

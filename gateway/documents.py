@@ -107,12 +107,12 @@ def items(
     layer: str,
     parameters: Sequence[tuple[str, str]],
     page: Page,
-    features: bytes,
+    features: list[bytes],
     caveats: Document,
     *,
     explain: bool,
-) -> bytes:
-    """A page as a FeatureCollection. `features` are its features, with commas between them."""
+) -> tuple[bytes, memoryview]:
+    """A page as a FeatureCollection, and the part of that which holds its `features`."""
     url = f"{base}{layer_path(layer)}/items"
     links = [_link("self", GEOJSON, _with_query(url, parameters))]
     if page.cursor is not None:
@@ -128,7 +128,12 @@ def items(
     if explain:
         head["plan"] = plan_document(page.parts)
         head["origins"] = origins_document(page)
-    return b"".join([msgspec.json.encode(head)[:-1], b',"features":[', features, b"]}"])
+    opening, closing = msgspec.json.encode(head)[:-1] + b',"features":[', b"]}"
+    parts = features.copy() or [b""]  # joined at once, so that each byte is copied once
+    parts[0] = opening + parts[0]
+    parts[-1] += closing
+    body = b",".join(parts)
+    return body, memoryview(body)[len(opening) : -len(closing)]
 
 
 def item_links(base: str, layer: str, feature_id: str) -> str:

@@ -56,12 +56,10 @@ class Items:
         return WithinFootprint(self._source, footprint), footprint.region
 
 
-async def encoded_in(system: System | None, features: Features) -> bytes:
-    """With commas between them. In CRS84 they are joined as they are, never decoded."""
+async def encoded_in(system: System | None, features: Features) -> list[bytes]:
+    """In CRS84 they stay as they are, never decoded."""
     encoded: list[bytes] = features.encoded.tolist()
-    if system is not None:
-        encoded = await trio.to_thread.run_sync(system.reprojected, encoded)
-    return b",".join(encoded)
+    return encoded if system is None else await trio.to_thread.run_sync(system.reprojected, encoded)
 
 
 def _is_whole_layer(query: Query) -> bool:

@@ -13,6 +13,7 @@ from ..features import Indices, Mask, Objects
 from .expressions import Call, Expression, Literal, Property
 
 MAX_SOUGHT_TEXTS = 3  # seeking more takes as long as decoding
+SAMPLED_FEATURES = 4
 
 Texts = frozenset[str]
 
@@ -22,7 +23,15 @@ _REPLACEMENT = "\ufffd"  # bytes that are no UTF-8 read as this
 def candidates(expression: Expression, encoded: Objects) -> Indices:
     """The features of which the filter may be true."""
     texts = sought_texts(expression)
-    return np.arange(len(encoded)) if texts is None else mentioning(texts, encoded).nonzero()[0]
+    if texts is None or _all_mention(texts, encoded[:SAMPLED_FEATURES]):
+        return np.arange(len(encoded))
+    return mentioning(texts, encoded).nonzero()[0]
+
+
+def _all_mention(texts: Texts, sample: Objects) -> bool:
+    """If so, the store or the back-end has probably screened them already."""
+    sought = [_quoted(text) for text in texts]
+    return all(any(each in feature for each in sought) for feature in sample)
 
 
 def sought_texts(expression: Expression) -> Texts | None:
@@ -37,13 +46,17 @@ def mentioning(texts: Texts, encoded: Objects) -> Mask:
     # One long search takes half as long as a short one in each feature.
     joined, ends = b"".join(features), list(accumulate(map(len, features)))
     found = np.zeros(len(features), dtype=bool)
-    for sought in (b"\\", *(f'"{text}"'.encode(errors="replace") for text in texts)):
+    for sought in (b"\\", *map(_quoted, texts)):
         place = joined.find(sought)
         while place >= 0:
             index = bisect_right(ends, place)
             found[index] = True
             place = joined.find(sought, ends[index])
     return found
+
+
+def _quoted(text: str) -> bytes:
+    return f'"{text}"'.encode(errors="replace")
 
 
 def _needed_texts(expression: Expression) -> set[str] | None:
