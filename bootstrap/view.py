@@ -15,6 +15,8 @@ from ..cache.features import envelopes_meet
 from ..cache.query import Page, Step
 from ..cache.source import Origin
 from ..cache.store import Store
+from ..gateway.meter import Meter
+from ..gateway.page.serving import Feed
 from ..gateway.view import Counters, Hop, PeerView, QueryPath, Sight, View
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
@@ -26,6 +28,16 @@ MAX_TOWN_DEGREES = 0.5
 HOME_RADIUS_DEGREES = 0.004  # a few streets, which any back-end can afford
 
 _Leg = tuple[PeerId, PeerId | None, Literal["owner", "helper", "backend"]]
+
+
+def feed_of(node: Node, store: Store, cache: SharedCache, seeder: Seeder, meter: Meter) -> Feed:
+    async def feed(sight: Sight) -> View:
+        # Without the cache, each hit would have been one request at least.
+        counters = Counters(meter.queries, meter.hits, meter.hits, meter.seconds)
+        last_query = meter.last and path_of(node.id, *meter.last)
+        return view_of(node, store, cache, seeder, sight, counters, last_query)
+
+    return feed
 
 
 def view_of(

@@ -30,6 +30,7 @@ from ..gateway.cors import parse_origin
 from ..gateway.hosts import KnownHosts, parse_host
 from ..gateway.invalidating import invalidation
 from ..gateway.meter import Meter
+from ..gateway.page.serving import with_page
 from ..gateway.server import open_gateway
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
@@ -62,6 +63,7 @@ from .status import status_of
 from .storage.keeper import Keeper
 from .storage.notebook import Notebook
 from .storage.stamps import stamp_of
+from .view import feed_of
 
 ADDRESS_CHECK_SECONDS = 1.0
 
@@ -300,6 +302,7 @@ class Wiring:
         app = create_app(
             cache, title=node.charter.name, status=status, cors_origins=self._origins, meter=meter
         )
+        app = with_page(feed_of(node, self._store, cache, seeder, meter), app)
         app = with_actions(actions, memory.token_in(self.folder), app)
         app = KnownHosts(self._host_names, app)
         listener = functools.partial(open_gateway, app, host, replies=meter.replies)

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 
+from ..cache.features import Features
 from ..cache.query import Page
 from ..cache.source import Origin
 
@@ -26,6 +27,9 @@ class Meter:
         self.stale = 0
         self.replies = Counter[int]()
         """To every kind of request, by HTTP status."""
+        self.last: tuple[str, Page, float] | None = None
+        """The layer, the page and the seconds of the latest query."""
+        self._no_features = Features.empty()  # that page's own would lie outside the budget
 
     @property
     def queries(self) -> int:
@@ -42,8 +46,10 @@ class Meter:
         """That they all took."""
         return sum(tally.seconds for tally in self.tallies)
 
-    def note(self, page: Page, seconds: float) -> None:
-        furthest = 0
+    def note(self, layer: str, page: Page, seconds: float) -> None:
+        emptied = Page(self._no_features, page.origins, page.parts, None, None, stale=page.stale)
+        self.last = layer, emptied, seconds
+        furthest = Origin.BACKEND if page.missing else Origin.LOCAL  # a gap is no hit
         for part in page.parts:
             for step in part.steps:
                 if step.origin > furthest:

@@ -1,0 +1,62 @@
+// The features on the map, and the legend that counts them.
+
+import { byId, element } from "./dom.js";
+import * as L from "./leaflet.js";
+import { drawnIn } from "./map.js";
+import { currentLooks, paintSample, symbolFor } from "./symbols.js";
+import { count } from "./wording.js";
+
+const CLICK_TOLERANCE_PIXELS = 3;
+
+export const NO_FEATURES = { features: [], origins: [], cache: {} };
+
+export class Drawing {
+  /** Each `{ feature, origin, bounds }`. */
+  items = [];
+  #map;
+  #onChosen;
+  #page = NO_FEATURES;
+  #renderer = L.canvas({ tolerance: CLICK_TOLERANCE_PIXELS });
+  #group = L.layerGroup();
+
+  constructor(map, onChosen) {
+    [this.#map, this.#onChosen] = [map, onChosen];
+    this.#group.addTo(map);
+    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.show(this.#page));
+    this.show(NO_FEATURES);
+  }
+
+  /** A page of items, as `explain=true` gives it. */
+  show(page) {
+    this.#page = page;
+    const looks = currentLooks();
+    const drawn = page.features.flatMap((feature, index) => {
+      const origin = page.origins[index];
+      const symbol = feature.geometry && symbolFor(feature.geometry, looks[origin], this.#renderer);
+      const bounds = symbol && (symbol.getBounds?.() ?? L.latLngBounds([symbol.getLatLng()]));
+      return bounds?.isValid() ? [{ symbol, item: { feature, origin, bounds } }] : [];
+    });
+    // The small go on top, where they can be clicked.
+    drawn.sort((one, other) => extentOf(other.item.bounds) - extentOf(one.item.bounds));
+    const sightExtent = extentOf(this.#map.getBounds());
+    this.items = drawn.map(({ item }) => item);
+    this.#group.clearLayers();
+    for (const { symbol, item } of drawn) {
+      if (extentOf(item.bounds) > sightExtent) symbol.setStyle({ fill: false }); // it would tint all else
+      this.#group.addLayer(symbol.on("click", () => this.#onChosen(item)));
+    }
+    if (page.partial) this.#group.addLayer(L.geoJSON(page.partial.missing, drawnIn("held", "missing")));
+    showLegend(looks, page.cache);
+  }
+}
+
+const extentOf = (bounds) => bounds.getEast() - bounds.getWest() + bounds.getNorth() - bounds.getSouth();
+
+function showLegend(looks, counts) {
+  const entries = Object.entries(looks).map(([origin, look]) => {
+    const sample = element("canvas");
+    paintSample(sample, look);
+    return element("li", { className: origin }, sample, look.label, element("b", {}, count(counts[origin] ?? 0)));
+  });
+  byId("legend").replaceChildren(...entries);
+}

@@ -1,0 +1,133 @@
+// Loading the features of what the map shows. A newer request cancels the one before.
+
+import { get, layerPath } from "./api.js";
+import { warn } from "./banner.js";
+import { byId, setText } from "./dom.js";
+import { NO_FEATURES } from "./drawing.js";
+import { sizeInMetres, toBox } from "./map.js";
+import { count, duration } from "./wording.js";
+
+const MAX_FEATURES = 5000;
+const MAX_UNASKED_METRES = 6000; // a wider view could cost a slow back-end dearly
+const SETTLE_MILLISECONDS = 150;
+const PATIENCE_MILLISECONDS = 400; // before it says that it is loading
+
+export class Loader {
+  #map;
+  #drawing;
+  #layer = null;
+  #filter = "";
+  #allowedMetres = MAX_UNASKED_METRES;
+  #request = new AbortController();
+  #timer;
+  #isWanting = false;
+
+  constructor(map, drawing) {
+    [this.#map, this.#drawing] = [map, drawing];
+    map.on("moveend", () => {
+      this.#cancel();
+      this.#timer = setTimeout(() => this.load(), SETTLE_MILLISECONDS);
+    });
+  }
+
+  choose(layer, filter) {
+    if (layer !== this.#layer) {
+      this.#allowedMetres = MAX_UNASKED_METRES;
+      this.#show(NO_FEATURES);
+    }
+    [this.#layer, this.#filter] = [layer, filter];
+    this.load();
+  }
+
+  /** For when the peer or the back-end has come back. */
+  retry() {
+    if (this.#isWanting) this.load();
+  }
+
+  async load() {
+    this.#cancel();
+    if (this.#layer === null) return;
+    const { signal } = this.#request;
+    this.#timer = setTimeout(() => notify("Loading…"), PATIENCE_MILLISECONDS);
+    byId("map").ariaBusy = "true";
+    try {
+      const page = await this.#fetch(signal);
+      if (signal.aborted) return;
+      this.#show(page ?? NO_FEATURES);
+      this.#comment(page);
+    } catch (failure) {
+      if (signal.aborted) return;
+      this.#fail(failure);
+    }
+    clearTimeout(this.#timer);
+    byId("map").ariaBusy = "false";
+  }
+
+  #cancel() {
+    clearTimeout(this.#timer);
+    this.#request.abort();
+    this.#request = new AbortController();
+  }
+
+  /** `null` if the view is too wide to load unasked. */
+  async #fetch(signal) {
+    const path = layerPath(this.#layer);
+    if (this.#metresAcross() > this.#allowedMetres) {
+      const { itemCount = Infinity } = await get(path, {}, signal);
+      if (itemCount > MAX_FEATURES) return null;
+    }
+    const bbox = toBox(this.#map.getBounds());
+    const filter = this.#filter && { filter: this.#filter };
+    return get(`${path}/items`, { bbox, limit: MAX_FEATURES, partial: true, explain: true, ...filter }, signal);
+  }
+
+  #metresAcross() {
+    return Math.max(...sizeInMetres(this.#map.getBounds()));
+  }
+
+  #show(page) {
+    this.#drawing.show(page);
+    this.#isWanting = Boolean(page.stale || page.partial);
+    showFilterError("");
+    warn("stale", page.stale && "These features are stale.", page.stale && `The oldest were fetched ${duration(page.stale.age)} ago.`);
+    warn("missing", page.partial && "The grey ground is missing.", "No peer holds it, and the back-end did not give it.");
+  }
+
+  #comment(page) {
+    if (page === null) {
+      notify("Zoom in to see features.", "Load them anyway", () => {
+        this.#allowedMetres = 1.5 * this.#metresAcross();
+        this.#map.getContainer().focus();
+        this.load();
+      });
+    } else if (page.links.some((link) => link.rel === "next")) {
+      notify(`Only the first ${count(MAX_FEATURES)} features are shown. Zoom in, or filter, to see all.`);
+    } else if (!page.features.length && !page.partial) {
+      notify(this.#filter ? "No feature here matches the filter." : "There are no features here.");
+    } else {
+      notify("");
+    }
+  }
+
+  #fail(failure) {
+    this.#show(NO_FEATURES);
+    if (failure.status === 400 && this.#filter) {
+      showFilterError(failure.message);
+      notify("");
+    } else {
+      this.#isWanting = true;
+      notify(failure.message, "Try again", () => this.load());
+    }
+  }
+}
+
+export function notify(text, label, action) {
+  byId("notice").hidden = !text;
+  setText(byId("notice-text"), text);
+  Object.assign(byId("notice-action"), { hidden: !action, textContent: label ?? "", onclick: action });
+}
+
+function showFilterError(sentence) {
+  setText(byId("filter-error"), sentence);
+  byId("filter").setAttribute("aria-invalid", Boolean(sentence));
+}
