@@ -199,6 +199,7 @@ TextColumns = Annotated[
 ]
 Crs = Annotated[str | None, _reading("CODE", "The coordinate system, such as EPSG:3763.")]
 SwapXy = Annotated[bool, _reading("", "The file has latitude or northing first.", "--swap-xy")]
+NoBrowser = Annotated[bool, Option("--no-browser", help="Only print the page's address.")]
 # How the demo ties its children's lives to its own, in a way that every platform has.
 UntilEof = Annotated[bool, Option("--until-eof", hidden=True)]
 

@@ -200,6 +200,19 @@ def status(
     show_status(find_gateway(port), as_json=as_json)
 
 
+def open_page(
+    only_print: Annotated[
+        bool, Option("--print", help="Print the address, with its token, and open nothing.")
+    ] = False,
+    port: flags.AskedPort = None,
+) -> None:
+    """Open the peer's map in a browser, with leave to seed and invalidate."""
+    from ..bootstrap.local_peer import find_gateway
+    from .opening import run_open
+
+    run_open(find_gateway(port), only_print=only_print)
+
+
 def supervise(
     least: Annotated[
         int, Option("--min", metavar="N", min=0, max=999, help="The fewest peers to keep running.")
@@ -236,8 +249,9 @@ def demo(
     topology: flags.Topology = None,
     port: flags.Port = None,
     once: Annotated[bool, Option("--once", help="Exit after the summary.")] = False,
+    no_browser: flags.NoBrowser = False,
 ) -> None:
     """Run peers in front of a slow back-end with a generated city, all on loopback."""
     from .demo import run_demo
 
-    run_demo(peers, topology, port, once=once)
+    run_demo(peers, topology, port, once=once, browser=not no_browser)

@@ -1,11 +1,13 @@
 """`sim` and the commands under it."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
 
+from ..bootstrap.settings import MAX_PORT
 from ..cache.errors import RequestError
 from . import flags, workload_flags
 
@@ -37,6 +39,11 @@ def sim(
     seconds: Annotated[float, Option(metavar="N", help="Of virtual time.")] = 60.0,
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same run.")] = 0,
     out: Annotated[Path | None, Option(metavar="FOLDER", help="For the CSV and plots.")] = None,
+    live: Annotated[bool, Option("--live", help="Watch and steer it on a map page.")] = False,
+    port: Annotated[
+        int | None, Option(metavar="N", min=0, max=MAX_PORT, help="Of that page.")
+    ] = None,
+    no_browser: flags.NoBrowser = False,
     data: Annotated[Path | None, _data("FILE", "In place of generated data.")] = None,
     layer: Annotated[str | None, _data("NAME", "If the file has several.")] = None,
     features: Annotated[int, _data("N", "How many to generate.")] = 20_000,
@@ -70,16 +77,32 @@ def sim(
 ) -> None:
     """Simulate an overlay: the peers' own code, on a virtual clock and network."""
     if context.invoked_subcommand is None:
-        given = dict(locals())
-        from .simulating import scenario_from, simulate
-
-        simulate(scenario_from(given), out)
-        return
-    sources = (context.get_parameter_source(name) for name in context.params)
-    if any(source and source.name == "COMMANDLINE" for source in sources):
+        _run(dict(locals()), _typed(context))
+    elif _typed(context):
         raise RequestError(
             f"Flags before {context.invoked_subcommand!r} would be ignored; put its own after it."
         )
+
+
+def _typed(context: typer.Context) -> list[str]:
+    """The parameters that the command line gave."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    return [name for name, source in sources.items() if source and source.name == "COMMANDLINE"]
+
+
+def _run(given: dict[str, Any], typed: list[str]) -> None:
+    from .simulating import scenario_from, simulate
+
+    if not given["live"]:
+        if "port" in typed:
+            raise RequestError("Only a live simulation has a port; add --live.")
+        return simulate(scenario_from(given), given["out"])
+    if given["out"] is not None:
+        raise RequestError("A live simulation writes no files; leave out --out or --live.")
+    from .live import run_live
+
+    pause_at = given["seconds"] if "seconds" in typed else math.inf
+    run_live(scenario_from(given), pause_at, given["port"], browser=not given["no_browser"])
 
 
 @app.command()

@@ -19,6 +19,7 @@ from .workloads import moved, window_at
 
 MAX_DRAWS = 100  # for a point of a hot spot that lies within the data
 UPDATES_PER_REMOVAL = 4
+PRIOR_POINTS = 1_000
 
 Whereabouts = Callable[[float, int], Point]
 """Where a user asks at a time. Time must not go back."""
@@ -122,6 +123,21 @@ def events_of(scenario: Scenario, dataset: Dataset) -> list[Asking | Update]:
     times = enumerate(_times(workload.updates_per_second, end), 1)
     updates = [users.update(number, seconds, queries) for number, seconds in times]
     return sorted([*askings, *updates], key=lambda event: event.seconds)
+
+
+def prior_of(scenario: Scenario, dataset: Dataset) -> list[Point]:
+    """Where the founder expects queries."""
+    rng = random.Random(f"prior {scenario.seed}")
+    match scenario.prior:
+        case "data":
+            chosen = rng.choices(range(len(dataset.features)), k=PRIOR_POINTS)
+            return [(x, y) for x, y in dataset.features.anchors[chosen].tolist()]
+        case "extent":
+            return [dataset.at((rng.random(), rng.random())) for _ in range(PRIOR_POINTS)]
+        case "queries":
+            events = events_of(scenario, dataset)
+            queries = [event.query for event in events if isinstance(event, Asking)]
+            return [place_of(query) for query in rng.choices(queries, k=PRIOR_POINTS)]
 
 
 def place_of(query: Query) -> Point:

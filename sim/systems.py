@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import trio
+from msgspec.structs import replace
 
 from ..cache.boxes import Box, Point
 from ..cache.caching import Cache
 from ..cache.source import Source
 from ..cache.sources.backend import Backend
 from ..cache.store import Store
+from ..overlay.balancing import Balancing
 from ..overlay.charter import Charter
 from ..overlay.identity import Identity
 from ..overlay.membership.roster import SeenCache
@@ -53,6 +55,12 @@ class System(Protocol):
         ...
 
 
+async def add_late_peers(scenario: Scenario, system: System, began: float) -> None:
+    for number in range(1, scenario.late_peers + 1):
+        await trio.sleep_until(began + scenario.joining_seconds * number / scenario.late_peers)
+        await system.add_peer()
+
+
 class FeatureStore(Store):
     """Charges the same for every feature and nothing for parcels, so it counts features."""
 
@@ -72,8 +80,17 @@ def _store(scenario: Scenario, capacity: int, replacement: str) -> Store:
 
 class Overlay:
     def __init__(
-        self, scenario: Scenario, origin: Origin, demand: Sequence[Point], nursery: trio.Nursery
+        self,
+        scenario: Scenario,
+        origin: Origin,
+        demand: Sequence[Point],
+        nursery: trio.Nursery,
+        *,
+        numbered: bool = False,
     ) -> None:
+        """Unless they are `numbered` for show, all peers have one name."""
+        self._nodes: list[Node] = []
+        self._numbered = numbered
         self._scenario = scenario
         self._origin = origin
         self._nursery = nursery
@@ -126,7 +143,7 @@ class Overlay:
             identity,
             transport,
             self._charter,
-            name="peer",
+            name=f"peer-{len(self._nodes) + 1}" if self._numbered else "peer",
             has_backend=True,
             rng=rng,
             topology=self._topology,
@@ -144,10 +161,20 @@ class Overlay:
             rng=rng,
         )
         self._network.hand_over(node.id, node.take)
+        self._nodes.append(node)
         return Peer(node, transport.addresses[0], store, cache)
 
+    def retune(self, balancing: Balancing) -> None:
+        """For every peer, those that are joining or still to come included."""
+        self._charter = replace(self._charter, balancing=balancing)
+        for node in self._nodes:
+            node.retune(balancing)
+
+    def peer_for(self, user: int) -> Peer:
+        return self.peers[user % len(self.peers)]
+
     def source_for(self, user: int) -> SharedCache:
-        return self.peers[user % len(self.peers)].cache
+        return self.peer_for(user).cache
 
     async def invalidate(self, user: int, layer: str, box: Box) -> None:
         await self.source_for(user).invalidator.invalidate(layer, (box,))
