@@ -51,7 +51,7 @@ class Gateway:
         self, method: str, target: str, body: object, kind: type[_Reply], timeout_seconds: float
     ) -> _Reply:
         """A request that needs the peer's token. A body that is not `None` goes as JSON."""
-        self._token = self._token or self._find_token()
+        self._token = self._token or self.find_token()
         headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
         encoded = None if body is None else msgspec.json.encode(body)
         return self._request(method, target, headers, encoded, kind, timeout_seconds)[0]
@@ -63,7 +63,7 @@ class Gateway:
         headers = {"Cache-Control": cache_control} if cache_control else {}
         return self._request("GET", target, headers, None, kind, timeout_seconds)
 
-    def _find_token(self) -> str:
+    def find_token(self) -> str:
         """The folder must name this gateway in turn, or any server could ask for any token."""
         peer = self.get("/status", _Housed, STATUS_SECONDS)
         folder = StateFolder(Path(peer.folder))

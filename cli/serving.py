@@ -37,6 +37,7 @@ def _introduce(peer: Peer) -> None:
     facts = {
         # First, so that a script can take the first URL that is printed.
         "Gateway": f"{peer.url}  (in QGIS: Add WFS / OGC API - Features Layer)",
+        "Map": "at that address in a browser, or with: parcelmesh open",
         "Invite": str(invite),
         "Peer address": "  ".join(map(str, peer.addresses)),
         "Overlay": f"{charter.name}, {charter.topology} topology, {company}",

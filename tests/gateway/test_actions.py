@@ -32,6 +32,12 @@ async def test_arguments_come_from_the_body_or_the_query():
     assert done == [("a/b", 1), ("a/b", 2), ("a/b", 3)]
 
 
+async def test_the_gateways_own_page_may_act_with_the_token():
+    done = []
+    await send(done, headers=BEARER | {"Origin": "http://127.0.0.1"})
+    assert done == [("a/b", 1)]
+
+
 @pytest.mark.parametrize(
     ("options", "status"),
     [
@@ -39,6 +45,9 @@ async def test_arguments_come_from_the_body_or_the_query():
         ({"headers": {"Authorization": "Bearer secre"}}, 401),
         ({"headers": {"Authorization": "Bearer é".encode()}}, 401),
         ({"headers": BEARER | {"Origin": "http://localhost:5173"}}, 403),
+        ({"headers": BEARER | {"Origin": "http://127.0.0.1:5173"}}, 403),
+        ({"headers": BEARER | {"Origin": "null"}}, 403),
+        ({"headers": {"Origin": "http://127.0.0.1"}}, 401),
         ({"content": b" " * 5001}, 413),
         ({"content": b"[1]"}, 400),
         ({"content": b'{"copies":' + b"[" * 4000}, 400),

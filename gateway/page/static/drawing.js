@@ -29,7 +29,8 @@ export class Drawing {
   /** A page of items, as `explain=true` gives it. */
   show(page) {
     this.#page = page;
-    const looks = currentLooks();
+    const { x: width, y: height } = this.#map.getSize();
+    const looks = currentLooks((width * height || 1) / page.features.length);
     const drawn = page.features.flatMap((feature, index) => {
       const origin = page.origins[index];
       const symbol = feature.geometry && symbolFor(feature.geometry, looks[origin], this.#renderer);
@@ -46,14 +47,14 @@ export class Drawing {
       this.#group.addLayer(symbol.on("click", () => this.#onChosen(item)));
     }
     if (page.partial) this.#group.addLayer(L.geoJSON(page.partial.missing, drawnIn("held", "missing")));
-    showLegend(looks, page.cache);
+    showLegend(page.cache);
   }
 }
 
 const extentOf = (bounds) => bounds.getEast() - bounds.getWest() + bounds.getNorth() - bounds.getSouth();
 
-function showLegend(looks, counts) {
-  const entries = Object.entries(looks).map(([origin, look]) => {
+function showLegend(counts) {
+  const entries = Object.entries(currentLooks()).map(([origin, look]) => {
     const sample = element("canvas");
     paintSample(sample, look);
     return element("li", { className: origin }, sample, look.label, element("b", {}, count(counts[origin] ?? 0)));

@@ -13,7 +13,7 @@ const TILES = "https://tile.openstreetmap.org/{z}/{x}/{y}.png";
 const CREDIT = '© <a href="https://www.openstreetmap.org/copyright">OpenStreetMap</a> contributors';
 
 // Features are drawn at 400.
-const PANES = { held: 300, ground: 410, links: 420, path: 430, marks: 440 };
+const PANES = { held: 300, ground: 410, path: 420, links: 430, marks: 440 };
 
 export const toLatLng = ([longitude, latitude]) => L.latLng(latitude, longitude);
 

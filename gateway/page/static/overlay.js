@@ -12,7 +12,7 @@ export function seatsOf(map, peers) {
   const seats = new Map();
   for (const peer of peers.filter((each) => each.focus)) {
     const focus = toLatLng(peer.focus);
-    const visible = sight.contains(focus) ? [] : clipped(peer.ground, sight.pad(-0.04));
+    const visible = sight.contains(focus) ? [] : clipped(peer.ground, sight.pad(-0.06));
     const at = visible.length ? middleOf(visible[0]) : focus;
     seats.set(peer.id, { at, isAway: at !== focus, isInSight: sight.contains(at) });
   }

@@ -2,7 +2,7 @@
 
 import { byId, setText } from "./dom.js";
 import * as L from "./leaflet.js";
-import { drawnIn, redrawer, tag, toBounds } from "./map.js";
+import { drawnIn, redrawer, toBounds } from "./map.js";
 import { counted, duration } from "./wording.js";
 
 export function pathPainter(map) {
@@ -22,7 +22,7 @@ export function pathPainter(map) {
 
 function arrow(map, hop, seats) {
   const [from, to] = [seats.get(hop.asker)?.at, seats.get(hop.asked)?.at];
-  if (from && hop.role === "backend") return [tag(from, "↓ back-end", "path", "below fetched")];
+  if (from && hop.role === "backend") return [L.circleMarker(from, { ...drawnIn("path", "fetcher"), radius: 10 })];
   if (!from || !to) return [];
   // The arrowhead sits on a vertex between the two, which Leaflet must not simplify away.
   const [start, end] = [map.project(from), map.project(to)];

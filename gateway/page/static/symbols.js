@@ -2,7 +2,7 @@
 
 import * as L from "./leaflet.js";
 
-const POINT_RADIUS_PIXELS = 4;
+const [MIN_MARK_PIXELS, MAX_MARK_PIXELS] = [2, 4];
 const PATTERN_PIXELS = 4;
 
 export const ORIGINS = {
@@ -11,12 +11,13 @@ export const ORIGINS = {
   backend: { label: "Back-end", sentence: "Fetched from the back-end", corners: 3, dashes: [1, 4] },
 };
 
-/** The look of each origin in the present colour scheme. */
-export function currentLooks() {
+/** The look of each origin in the present colour scheme. Marks shrink where there is little room. */
+export function currentLooks(pixelsPerFeature = Infinity) {
+  const size = Math.min(Math.max(Math.sqrt(pixelsPerFeature) / 6, MIN_MARK_PIXELS), MAX_MARK_PIXELS);
   const style = getComputedStyle(document.documentElement);
   const looks = Object.entries(ORIGINS).map(([name, origin]) => {
     const color = style.getPropertyValue(`--${name}`).trim();
-    return [name, { ...origin, color, fill: patternOf(name, color) }];
+    return [name, { ...origin, color, size, fill: patternOf(name, color) }];
   });
   return Object.fromEntries(looks);
 }
@@ -33,8 +34,8 @@ function patternOf(name, color) {
   return pen.createPattern(pen.canvas, "repeat");
 }
 
-function traceMark(pen, x, y, corners) {
-  const radius = POINT_RADIUS_PIXELS * (1 + 3.5 / corners ** 2); // so that all look as large
+function traceMark(pen, { x, y }, size, corners) {
+  const radius = size * (1 + 3.5 / corners ** 2); // so that all look as large
   pen.beginPath();
   for (let corner = 0; corner < corners; corner++) {
     const angle = ((2 * corner + 1) * Math.PI) / corners;
@@ -48,18 +49,18 @@ const Mark = L.CircleMarker.extend({
   _updatePath() {
     const renderer = this._renderer;
     if (!renderer._drawing || this._empty()) return;
-    traceMark(renderer._ctx, this._point.x, this._point.y, this.options.corners);
+    traceMark(renderer._ctx, this._point, this.options.size, this.options.corners);
     renderer._fillStroke(renderer._ctx, this);
   },
 });
 
 /** A feature as a Leaflet layer, or `null` if it has nothing to draw. */
-export function symbolFor(geometry, { color, fill, dashes, corners }, renderer) {
+export function symbolFor(geometry, { color, fill, dashes, corners, size }, renderer) {
   const common = { renderer, color, bubblingMouseEvents: false };
-  const mark = { ...common, corners, radius: POINT_RADIUS_PIXELS + 2, stroke: false, fillOpacity: 1 };
+  const mark = { ...common, corners, size, radius: size + 2, stroke: false, fillOpacity: 1 };
   const style = geometry.type.endsWith("Polygon")
     ? { weight: 0.8, fillColor: fill, fillOpacity: 1 }
-    : { weight: 1.75, dashArray: dashes.join(" ") || null };
+    : { weight: 1.5, dashArray: dashes.join(" ") || null };
   try {
     const pointToLayer = (_, at) => new Mark(at, mark);
     return L.GeoJSON.geometryToLayer(geometry, { ...common, ...style, pointToLayer });
@@ -69,17 +70,17 @@ export function symbolFor(geometry, { color, fill, dashes, corners }, renderer) 
 }
 
 /** A point, a line and an area side by side, for the legend. */
-export function paintSample(canvas, { color, fill, dashes, corners }) {
+export function paintSample(canvas, { color, fill, dashes, corners, size }) {
   [canvas.width, canvas.height] = [104, 28];
   const pen = canvas.getContext("2d");
   pen.scale(2, 2);
   pen.fillStyle = pen.strokeStyle = color;
-  traceMark(pen, 6, 7.5, corners);
+  traceMark(pen, { x: 6, y: 7.5 }, size, corners);
   pen.fill();
   pen.fillStyle = fill;
   pen.fillRect(39.5, 1.5, 12, 11);
   pen.strokeRect(39.5, 1.5, 12, 11);
-  Object.assign(pen, { lineWidth: 1.75, lineCap: "round" });
+  Object.assign(pen, { lineWidth: 1.5, lineCap: "round" });
   pen.setLineDash(dashes);
   pen.stroke(new Path2D("M16 7H34"));
 }
