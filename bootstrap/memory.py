@@ -136,8 +136,8 @@ def with_recalled_paths(folder: StateFolder, settings: Settings) -> Settings:
 
 
 def remember_options(notebook: Notebook, settings: Settings) -> None:
-    given = settings.given or {}
-    notebook.put(_Options({name: given[name] for name in given if name not in PATH_OPTIONS}))
+    given, passing = settings.given or {}, {*PATH_OPTIONS, *settings.configured}
+    notebook.put(_Options({name: given[name] for name in given if name not in passing}))
 
 
 def with_recalled_options(folder: StateFolder, settings: Settings) -> Settings:
@@ -146,7 +146,8 @@ def with_recalled_options(folder: StateFolder, settings: Settings) -> Settings:
         return settings
     saved = Notebook(folder.path, overlay.notes_label).read(_Options) or _Options({})
     known = {name: saved.given[name] for name in saved.given if name in Options.__annotations__}
-    return settings_from(cast(Options, known | dict(settings.given)))
+    recalled = settings_from(cast(Options, known | dict(settings.given)))
+    return dataclasses.replace(recalled, configured=settings.configured)
 
 
 def recall_addresses(notebook: Notebook) -> list[Address]:

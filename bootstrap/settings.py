@@ -69,6 +69,8 @@ class Settings:
     allowed_hosts: tuple[str, ...] = ()
     given: Mapping[str, Any] | None = field(default=None, compare=False)
     """The `Options` that these came from, if any. A later `join` with no invite repeats them."""
+    configured: frozenset[str] = field(default=frozenset[str](), compare=False)
+    """Except these: they came from a file or the environment, and must go when taken out."""
 
     def __post_init__(self) -> None:
         if self.name is not None:

@@ -6,15 +6,12 @@ from pathlib import Path
 import msgspec
 import trio
 
-from ..cache.store import Store
-from ..overlay.node import Node
-from ..overlay.queries.shared import SharedCache
 from ..overlay.seeding.seeder import Seeder
+from .monitoring.monitor import Monitor
 
 
-def status_of(
-    node: Node, store: Store, cache: SharedCache, seeder: Seeder, folder: Path
-) -> dict[str, object]:
+def status_of(monitor: Monitor, seeder: Seeder, folder: Path, mdns: bool) -> dict[str, object]:
+    node, store, cache = monitor.node, monitor.store, monitor.cache
     chart, members, gravities = node.chart, node.members(), node.gravities()
     peers = [
         {
@@ -49,6 +46,8 @@ def status_of(
         "cache": dataclasses.asdict(store.stats()),
         "queries": dataclasses.asdict(cache.stats()),
         "tasks": _count_tasks(),
+        "mdns": mdns,
+        **monitor.summary(),
     }
 
 

@@ -29,7 +29,6 @@ from ..gateway.app import create_app
 from ..gateway.cors import parse_origin
 from ..gateway.hosts import KnownHosts, parse_host
 from ..gateway.invalidating import invalidation
-from ..gateway.meter import Meter
 from ..gateway.page.serving import with_page
 from ..gateway.server import open_gateway
 from ..overlay.identity import PeerId
@@ -48,6 +47,9 @@ from .claims import listen_from, require_free
 from .invite import Invite
 from .mdns import Mdns, open_mdns
 from .memory import Overlay
+from .monitoring.backend_meter import BackendMeter, MeteredPacer, MeteredService
+from .monitoring.events import keep_logging
+from .monitoring.monitor import Monitor
 from .scout import Scout
 from .seeding import remember_pins, seeding_actions
 from .settings import (
@@ -146,6 +148,7 @@ class Wiring:
             settings = memory.with_recalled_options(self.folder, settings)
         self._settings = settings
         self._store = Store(settings.memory_bytes, settings.replacement)
+        self._backend_meter = BackendMeter()
         self._origins = list(map(parse_origin, settings.cors_origins))
         self._host_names = [settings.host, *map(parse_host, settings.allowed_hosts)]
         require_free(settings.host, settings.port, "--port")
@@ -185,11 +188,12 @@ class Wiring:
 
     async def _open_url(self, url: URL, credentials: Credentials, pace: Pace) -> Route:
         pacer, authority = SharedPacer(self._identity.id, pace), self._settings.authority
+        metered = MeteredPacer(pacer, self._backend_meter)
         opening = open_service(
-            [str(url)], credentials=credentials, authority=authority, pacer=pacer
+            [str(url)], credentials=credentials, authority=authority, pacer=metered
         )
         service = await self._stack.enter_async_context(opening)
-        return Route(service, pacer, bool(credentials))
+        return Route(MeteredService(service, self._backend_meter), pacer, bool(credentials))
 
     async def open_link(self, invite: Invite, known: Overlay | None) -> Link:
         stack, settings = self._stack, self._settings
@@ -265,11 +269,9 @@ class Wiring:
         self._stack.push_async_callback(bequeath, node, self._store)
         self._stack.push_async_callback(keeper.flush)
         nursery.start_soon(seeder.run, keeper.flush)
-        actions: list[Action[Any]] = [
-            *seeding_actions(seeder),
-            invalidation(cache),
-        ]
-        url = await self._serve(node, cache, seeder, actions, nursery)
+        nursery.start_soon(keep_logging, node, cache.uplink)
+        monitor = Monitor(node, self._store, cache, self._backend_meter, notebook.outage)
+        url = await self._serve(monitor, seeder, nursery)
 
         def living() -> set[PeerId]:
             return {member.id for member in node.members() if member.state != "dead"}
@@ -288,19 +290,20 @@ class Wiring:
         )
         return Peer(url, link.transport.addresses, overlay, filled, node, cache, route is not None)
 
-    async def _serve(
-        self,
-        node: Node,
-        cache: SharedCache,
-        seeder: Seeder,
-        actions: list[Action[Any]],
-        nursery: trio.Nursery,
-    ) -> str:
+    async def _serve(self, monitor: Monitor, seeder: Seeder, nursery: trio.Nursery) -> str:
+        node, cache, meter = monitor.node, monitor.cache, monitor.meter
         host, chosen = self._settings.host, self._settings.port
-        status = functools.partial(status_of, node, self._store, cache, seeder, self.folder.path)
-        meter = Meter()
+        status = functools.partial(
+            status_of, monitor, seeder, self.folder.path, self._settings.mdns
+        )
+        actions: list[Action[Any]] = [*seeding_actions(seeder), invalidation(cache)]
         app = create_app(
-            cache, title=node.charter.name, status=status, cors_origins=self._origins, meter=meter
+            cache,
+            title=node.charter.name,
+            status=status,
+            cors_origins=self._origins,
+            meter=meter,
+            reports=monitor.routes(),
         )
         app = with_page(feed_of(node, self._store, cache, seeder, meter), app)
         app = with_actions(actions, memory.token_in(self.folder), app)

@@ -51,8 +51,10 @@ def create_app(
     status: Callable[[], Mapping[str, object]] | None = None,
     cors_origins: Sequence[str] = (),
     meter: Meter | None = None,
+    reports: Mapping[str, Callable[[], Response]] | None = None,
 ) -> ASGIApp:
     """`status` gives the body of `/status`; without it there is no such path.
+    `reports` gives the replies to further paths, such as `/health`.
 
     Web pages from `cors_origins`, such as `https://maps.example.org`, may read the replies.
     """
@@ -75,6 +77,7 @@ def create_app(
             Route("/api", _Endpoint(api.description)),
             Route("/status", _Endpoint(api.status)),
             Route("/", _Endpoint(api.landing)),
+            *(Route(at, _Endpoint(partial(_report, how))) for at, how in (reports or {}).items()),
         ],
         redirect_slashes=False,
         default=_no_such_path,
@@ -248,6 +251,10 @@ def _base_url(scheme: str, host: str, server: tuple[object, ...]) -> str:
     headers = [(b"host", host.encode("latin-1"))]
     scope = {"scheme": scheme, "server": server or None, "path": "", "headers": headers}
     return str(URL(scope=scope))
+
+
+async def _report(reply: Callable[[], Response], _: _Call) -> Response:
+    return reply()
 
 
 async def _no_such_path(scope: Scope, receive: Receive, send: Send) -> None:

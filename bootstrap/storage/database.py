@@ -46,6 +46,10 @@ class Outage:
         self._folder = folder
         self._failing: set[str] = set()
 
+    @property
+    def is_on(self) -> bool:
+        return bool(self._failing)
+
     def begin(self, file: str, cause: object) -> None:
         if not self._failing:
             logger.warning(

@@ -178,7 +178,8 @@ async def test_work_past_the_limit_is_refused_but_status_answers(monkeypatch):
         await chores.until_running(2)
         refusal = await get(port)
         assert (refusal.status, refusal.headers["retry-after"]) == (503, "5")
-        assert (await get(port, "/status")).status == 200
+        for path in ("/status", "/health", "/metrics"):
+            assert (await get(port, path)).status == 200
         chores.release.set()
         assert (await busy.reply()).status == 200
         assert (await get(port)).status == 200

@@ -1,0 +1,1 @@
+"""What a running peer tells its operator: metrics, health, and events in the log."""
