@@ -1,13 +1,16 @@
 """Working on another peer's question, and keeping it informed meanwhile."""
 
+import itertools
 import logging
 from collections.abc import Awaitable, Callable
 
+import numpy as np
 import trio
 
 from ...cache.cells import Cell
 from ...cache.crowds import Crowded
 from ...cache.errors import ParcelmeshError, UnavailableError
+from ...cache.features import ROW
 from ..identity import PeerId
 from ..node import Node
 from ..transport.interface import MAX_MESSAGE_BYTES
@@ -28,7 +31,10 @@ class Replier:
     def __init__(self, node: Node, nursery: trio.Nursery) -> None:
         self._node = node
         self._nursery = nursery
-        self._in_flight = 0
+        self._at_work: dict[int, tuple[float, PeerId, Working]] = {}
+        """With the time of each one's next reminder, in that order."""
+        self._numbers = itertools.count()
+        self._is_reminding = False
 
     def start(
         self,
@@ -38,31 +44,40 @@ class Replier:
         work: Callable[[], Awaitable[Reply]],
     ) -> None:
         """Send the asker what `work` returns, or why it failed."""
-        if self._in_flight >= MAX_QUESTIONS_IN_FLIGHT:
+        if len(self._at_work) >= MAX_QUESTIONS_IN_FLIGHT:
             busy = UnavailableError("A peer has too many questions to answer; try again shortly.")
             self._node.send(asker, pack_failure(busy, query_id, wanted))
             return
-        self._in_flight += 1
-        self._nursery.start_soon(
-            self._reply, asker, Working(query_id, wanted, SILENCE_SECONDS), work
-        )
+        number, working = next(self._numbers), Working(query_id, wanted, SILENCE_SECONDS)
+        self._at_work[number] = trio.current_time() + WORKING_INTERVAL_SECONDS, asker, working
+        self._nursery.start_soon(self._reply, number, asker, working, work)
+        if not self._is_reminding:
+            self._is_reminding = True
+            self._nursery.start_soon(self._keep_askers_waiting)
 
     async def _reply(
-        self, asker: PeerId, working: Working, work: Callable[[], Awaitable[Reply]]
+        self, number: int, asker: PeerId, working: Working, work: Callable[[], Awaitable[Reply]]
     ) -> None:
         try:
-            async with trio.open_nursery() as reminders:
-                reminders.start_soon(self._keep_waiting, asker, working)
-                self._send(asker, working, await _outcome(working, work))
-                reminders.cancel_scope.cancel()
+            self._send(asker, working, await _outcome(working, work))
         finally:
-            self._in_flight -= 1
+            del self._at_work[number]
 
-    async def _keep_waiting(self, asker: PeerId, working: Working) -> None:
-        """A slow back-end must not look like a dead peer."""
-        while True:
-            await trio.sleep(WORKING_INTERVAL_SECONDS)
-            self._node.send(asker, working)
+    async def _keep_askers_waiting(self) -> None:
+        """A slow back-end must not look like a dead peer.
+
+        One task serves all, since starting and ending one costs as much as a quick answer.
+        """
+        await trio.sleep(WORKING_INTERVAL_SECONDS)
+        while self._at_work:
+            number, (due, asker, working) = next(iter(self._at_work.items()))
+            if due <= (now := trio.current_time()):
+                del self._at_work[number]
+                self._at_work[number] = now + WORKING_INTERVAL_SECONDS, asker, working
+                self._node.send(asker, working)
+            else:
+                await trio.sleep_until(due)
+        self._is_reminding = False
 
     def _send(self, asker: PeerId, working: Working, reply: Reply) -> None:
         size = _size_of(reply)
@@ -92,6 +107,6 @@ def _size_of(reply: Reply) -> int:
     if not isinstance(reply, Answer):
         return 0
     return sum(
-        len(bundle.rows) + sum(map(len, bundle.encoded)) + sum(map(len, bundle.shapes))
+        len(bundle.rows) + int(np.frombuffer(bundle.rows, dtype=ROW)["size"].sum())
         for bundle in reply.bundles
     )

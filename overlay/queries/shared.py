@@ -217,17 +217,15 @@ class SharedCache:
     async def _from_owners(self, want: Want) -> list[Bundle]:
         shares = by_owner(self._node.chart, want.cells)
         mine = shares.pop(self._node.id, [])
+        jobs = [partial(self._owner.read, want, mine)] if mine else []
+        jobs += [partial(self._from_others, want, shares)] if shares else []
         try:
-            return await gather_lists(
-                [partial(self._owner.read, want, mine), partial(self._from_others, want, shares)]
-            )
+            return await gather_lists(jobs)
         except Crowded as crowd:
             self._store.remember_crowd(want, crowd)
             raise
 
     async def _from_others(self, want: Want, shares: Mapping[PeerId, list[Cell]]) -> list[Bundle]:
-        if not shares:
-            return []
         asked = replace(want, clip=False) if self._local_copies else want
         first = next(iter(shares.values()))[0]
         hop = hop_towards(self._node.chart, self._node.id, first) if self._greedy else None

@@ -32,7 +32,7 @@ class VersionError(FrameError):
     """The other side speaks another version of it."""
 
 
-def frame(kind: Kind, body: bytes | memoryview = b"") -> bytes:
+def frame(kind: Kind, body: bytes = b"") -> bytes:
     return _HEADER.pack(VERSION, kind, len(body)) + body
 
 
@@ -51,14 +51,15 @@ class _Lane:
             self.messages.append(message)
             self.queued_bytes += len(message)
 
-    def take_frame(self) -> bytes:
+    def take_frame(self) -> tuple[bytes, memoryview]:
+        """Its header and its body."""
         body = memoryview(self.messages[0])[self.offset : self.offset + limits.MAX_FRAME_BYTES]
         self.offset += len(body)
         if self.offset < len(self.messages[0]):
-            return frame(self._part, body)
+            return _HEADER.pack(VERSION, self._part, len(body)), body
         self.queued_bytes -= len(self.messages.popleft())
         self.offset = 0
-        return frame(self._end, body)
+        return _HEADER.pack(VERSION, self._end, len(body)), body
 
 
 class Outbox:
@@ -83,13 +84,13 @@ class Outbox:
 
     def take(self) -> bytes:
         """Frames for one write: small messages share it, and ordinary ones come first."""
-        frames: list[bytes] = []
-        size = 0
+        parts: list[bytes | memoryview] = []
+        room = limits.FRAMES_PER_WRITE * limits.MAX_FRAME_BYTES
         for lane in self._lanes:
-            while lane.messages and size < limits.MAX_FRAME_BYTES:
-                frames.append(lane.take_frame())
-                size += len(frames[-1])
-        return b"".join(frames)
+            while lane.messages and room > 0:
+                parts += lane.take_frame()
+                room -= _HEADER.size + len(parts[-1])
+        return b"".join(parts)
 
     def rewind(self) -> None:
         """Start half-sent messages again, for another link."""
@@ -119,14 +120,14 @@ class Decoder:
             end = _HEADER.size + length
             if len(self._buffer) < end:
                 break
-            body = self._buffer[_HEADER.size : end]
-            del self._buffer[:end]
             if kind in (Kind.PING, Kind.CLOSE):
+                del self._buffer[:end]
                 return Kind(kind)
             partial = self._bulk if kind in (Kind.BULK_PART, Kind.BULK_END) else self._ordinary
             if len(partial) + length > MAX_MESSAGE_BYTES:
                 raise FrameError("a message that is too large")
-            partial += body
+            partial += memoryview(self._buffer)[_HEADER.size : end]
+            del self._buffer[:end]
             if kind in (Kind.ORDINARY_END, Kind.BULK_END):
                 message = bytes(partial)
                 partial.clear()

@@ -1,6 +1,7 @@
 """Every bound of the TLS transport. docs/trust.md lists them too."""
 
-MAX_FRAME_BYTES = 64 << 10  # how much of a bulk message an ordinary one may have to wait for
+MAX_FRAME_BYTES = 64 << 10
+FRAMES_PER_WRITE = 4  # how much of a bulk message an ordinary one may have to wait for
 MAX_LANE_MESSAGES = 4096
 MAX_LANE_BYTES = 256 << 20
 MAX_QUEUED_BYTES = 512 << 20  # for all peers; then whoever has been behind longest is cut off

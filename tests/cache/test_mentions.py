@@ -59,7 +59,7 @@ def test_nothing_is_left_out_of_what_may_be_cached_or_merged(store):
 
 
 def test_what_one_read_may_not_search_is_given(store, monkeypatch):
-    monkeypatch.setattr(mentions, "MAX_SEARCHED_BYTES", 200)
+    monkeypatch.setattr(mentions, "MAX_SEARCHED_BYTES", 120)  # one of them
     answers = [ids(store, "pub") for _ in range(4)]
     assert len(answers[0]) > 1
     assert answers[-1] == [3]

@@ -19,8 +19,8 @@ def test_the_bytes_on_the_wire_are_as_documented():
     outbox = Outbox()
     outbox.put(b"b" * 65_537, bulk=True)
     outbox.put(b"hi", bulk=False)
-    assert outbox.take() == b"\1\3\0\0\0\2hi" + b"\1\4\0\1\0\0" + b"b" * 65_536
-    assert outbox.take() == b"\1\5\0\0\0\1b"
+    frames = b"\1\3\0\0\0\2hi", b"\1\4\0\1\0\0" + b"b" * 65_536, b"\1\5\0\0\0\1b"
+    assert outbox.take() == b"".join(frames)
     assert not outbox
 
 
@@ -57,7 +57,7 @@ def test_a_bad_header_is_refused_before_its_body(header):
 
 
 def test_a_half_sent_message_starts_again_on_the_next_link():
-    outbox, message = Outbox(), random.Random(1).randbytes(200_000)
+    outbox, message = Outbox(), random.Random(1).randbytes(400_000)
     outbox.put(message, bulk=True)
     assert decode(outbox.take()) == []
     outbox.rewind()
