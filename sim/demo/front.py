@@ -22,10 +22,13 @@ from ...gateway.hosts import KnownHosts
 from ...gateway.page.serving import with_page
 from ...gateway.replies import failure_reply
 from ...gateway.view import Control, Counters, Sight, Value, View, control_action
+from ..city import CITY_CENTRE
+from ..workloads import window_at
 from .launch import Demo
 from .processes import SilentError, fetch
 
 MAX_PEERS_TRIED = 3
+HOME_METRES = 1_200.0  # a wider view has more buildings than the page draws
 _OF_ONE_CONNECTION = (b"connection", b"date", b"expect", b"transfer-encoding")
 
 T = TypeVar("T")
@@ -80,6 +83,7 @@ class _Front:
             clock=trio.current_time(),
             counters=Counters(total.queries, total.hits, total.saved, total.seconds),
             counted="all peers",
+            home=window_at(CITY_CENTRE, HOME_METRES),
             hot_spots=[demo.traffic.spot],
             controls=self.listed(),
         )

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import httpx2
 import trio
@@ -46,7 +47,8 @@ async def open_demo(peers: int, topology: str, port: int | None) -> AsyncGenerat
             flags = ["--topology", topology, "--overlay-name", "generated city"]
             flags += ["--max-age", str(MAX_AGE_SECONDS)]
             flags += [] if port is None else ["--port", str(port)]
-            await crew.found(await uplink.start(nursery), *flags)
+            source: Any = await nursery.start(uplink.run)
+            await crew.found(source, *flags)
             async with trio.open_nursery() as joiners:
                 for _ in range(peers - 1):
                     joiners.start_soon(crew.add)

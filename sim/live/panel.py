@@ -24,7 +24,7 @@ class Panel:
         speed, reached = pacer.speed, pacer.reached
         label = "Speed"
         if reached is not None and reached < KEEPING_UP * speed:
-            label += f" (this machine reaches {reached:.2g})"
+            label += f" ({reached:.2g} reached)"
         spot = [Control("hot-spot", "Move the nearest hot spot", "place")]
         return [
             Control("pause", "Pause", "switch", pacer.is_paused),
@@ -58,12 +58,12 @@ def balancing_controls(topology: str, now: Balancing) -> list[Control]:
     ]
     if topology == "springs":
         controls += [
-            Control("alpha", "Alpha (0 load, 1 data)", "slider", now.alpha, 0.0, 1.0, 0.05),
-            Control("beta", "Beta (contraction)", "slider", now.beta, 0.0, 40.0, 0.5),
+            Control("alpha", "Alpha: load to data", "slider", now.alpha, 0.0, 1.0, 0.05),
+            Control("beta", "Beta: contraction", "slider", now.beta, 0.0, 40.0, 0.5),
         ]
     if topology == "delaunay":
         data = now.density.data / (now.density.data + now.density.load or 1)
-        controls += [Control("data", "Density (0 load, 1 data)", "slider", data, 0.0, 1.0, 0.05)]
+        controls += [Control("data", "Density: load to data", "slider", data, 0.0, 1.0, 0.05)]
     if topology in ("delaunay", "springs"):
         controls += [
             Control("step", "MacQueen's least step", "slider", now.step, 0.05, 1.0, 0.05),
