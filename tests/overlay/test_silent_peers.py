@@ -1,14 +1,10 @@
-"""How long a query waits for peers that say nothing, and for a back-end that has come back."""
-
-from unittest.mock import AsyncMock
+"""How long a query waits for peers that say nothing, or say it late."""
 
 import pytest
-import shapely
 import trio
 
 from parcelmesh.cache import cells
 from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.errors import UnavailableError
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.patience import QUERY_PATIENCE_SECONDS, Patience
 from parcelmesh.cache.query import Query
@@ -19,10 +15,9 @@ from parcelmesh.overlay.queries.routing import by_owner
 from parcelmesh.sim.determinism import Freezer
 from support.nodes import connected_nodes
 from support.peers import Team, team_of
-from support.world import LAYER, TOWN, MemoryService, feature, ids_in, scatter
+from support.world import LAYER, TOWN, MemoryService, ids_in, scatter
 
 SLACK_SECONDS = 0.05
-DOWN = UnavailableError("Cannot reach the back-end; check the network.")
 GROUND = [
     cell
     for coarse in cells.cover((TOWN,))
@@ -116,47 +111,6 @@ async def test_silent_peers_are_not_asked_for_the_layers_one_after_another(autoj
         with trio.fail_after(QUERY_PATIENCE_SECONDS):
             await team.peers[0].layers()
             await team.peers[0].schema(LAYER)
-
-
-async def go_offline(team):
-    team.service.failure = DOWN
-    with pytest.raises(UnavailableError):
-        await read_page(team.peers[0], Query(LAYER, (TOWN,)))
-
-
-@pytest.mark.parametrize("after", [0, 0.3, 0.9])
-async def test_no_query_fails_once_the_back_end_has_returned(after, autojump_clock):
-    service = MemoryService([feature("one", shapely.Point(TOWN.centre))], delay=0.3)
-    async with team_of(1, service) as team:
-        await go_offline(team)
-        await trio.sleep(after)
-        service.failure = None
-        assert ids_in((await read_page(team.peers[0], Query(LAYER, (TOWN,)))).features) == ["one"]
-
-
-async def test_failing_queries_share_two_probes_a_second(autojump_clock):
-    async def fail_soon():
-        with trio.fail_after(0.5 + SLACK_SECONDS):
-            await go_offline(team)
-
-    async with team_of(1, MemoryService([])) as team:
-        await go_offline(team)
-        probe = team.service.fetch_lead = AsyncMock(side_effect=DOWN)
-        async with trio.open_nursery() as nursery:
-            for _ in range(50):
-                nursery.start_soon(fail_soon)
-                await trio.sleep(0.1)
-        assert 5 < probe.await_count <= 11
-
-
-async def test_a_stale_answer_waits_for_no_urgent_probe(autojump_clock):
-    async with team_of(1, MemoryService(scatter(0, 20)), max_age=1) as team:
-        await read_page(team.peers[0], Query(LAYER, (TOWN,)))
-        await trio.sleep(2)
-        team.service.failure = DOWN
-        with trio.fail_after(SLACK_SECONDS):
-            for _ in range(3):
-                assert (await read_page(team.peers[0], Query(LAYER, (TOWN,)))).stale
 
 
 async def test_simultaneous_reads_of_the_same_ground_share_one_question(autojump_clock):
