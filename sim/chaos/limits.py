@@ -67,7 +67,7 @@ def work_in_flight(peer: Peer) -> int:
     """None may be left once the users have gone."""
     cache = peer.cache
     waiting = len(cache._asker._inboxes) + len(peer.node._placer._waiting)
-    return waiting + cache._server._replier._in_flight + sum(_fetches(peer))
+    return waiting + len(cache._server._replier._at_work) + sum(_fetches(peer))
 
 
 def is_ready(peer: Peer) -> bool:
@@ -91,7 +91,7 @@ def _tables(peer: Peer) -> Iterator[tuple[str, int, int]]:
     moved = cache._owner._succession
     yield "bytes in its cache", peer.store.size_bytes, peer.store.budget_bytes
     yield "ignored queries", len(server.router._ignored), routing.IGNORE_LIST_QUERIES
-    yield "questions in flight", server._replier._in_flight, replying.MAX_QUESTIONS_IN_FLIGHT
+    yield "questions in flight", len(server._replier._at_work), replying.MAX_QUESTIONS_IN_FLIGHT
     yield "fetches in flight", max(_fetches(peer)), caching.MAX_FETCHES_IN_FLIGHT
     yield "known holdings", len(cache._holdings), holdings.MAX_HOLDINGS_PER_LAYER
     yield "ceded cells", len(moved.ceded), succession.MAX_REMEMBERED_CELLS
