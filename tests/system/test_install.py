@@ -40,6 +40,10 @@ def test_demo_runs_from_a_fresh_installation_of_the_last_commit(lan, tmp_path, r
         name for name in ("cache", "cli", "overlay", "tests") if (libraries / name).exists()
     ]
 
+    static = libraries / "parcelmesh" / "gateway" / "page" / "static"
+    assert {file.suffix for file in static.iterdir()} == {".css", ".html", ".js", ".svg"}
+    assert (libraries / "xstatic" / "pkg" / "leaflet" / "data" / "leaflet-src.esm.js").exists()
+
     demo = [environment / "bin" / "parcelmesh", "demo", "--once"]
     output = lan.add_host("laptop").run(*demo, seconds=DEMO_SECONDS)
     report(*output.strip().splitlines())

@@ -14,7 +14,8 @@ export function offerArea(map, currentLayer) {
   let area = null;
   let work = null;
 
-  const outline = (bounds) => redraw(bounds, () => (bounds ? [L.rectangle(bounds, drawnIn("marks", "area"))] : []));
+  const outline = (bounds) =>
+    redraw(bounds, () => (bounds ? [L.rectangle(bounds, drawnIn("marks", "area"))] : []));
 
   function choose(bounds) {
     area = bounds;
@@ -67,8 +68,13 @@ async function seed(layer, bbox, signal) {
   let [position, loaded, fetched, isStale] = [0, 0, 0, false];
   while (position !== null) {
     say(`Loaded ${count(loaded)} of ${total}…`);
-    if (estimate.counted) byId("area-progress").value = Math.min(loaded / (estimate.features || 1), 0.99);
-    const step = await post("/seed/step", { order, batch_load: estimate.batch_load, position }, signal);
+    if (estimate.counted)
+      byId("area-progress").value = Math.min(loaded / (estimate.features || 1), 0.99);
+    const step = await post(
+      "/seed/step",
+      { order, batch_load: estimate.batch_load, position },
+      signal,
+    );
     position = step.position;
     loaded += step.features;
     fetched += step.fetched;

@@ -9,7 +9,9 @@ const MIN_SPAN_SECONDS = 20;
 
 /** `null` where no query came between the two samples. */
 const perQuery = (counter) => (now, before) =>
-  now.queries > before.queries ? (now[counter] - before[counter]) / (now.queries - before.queries) : null;
+  now.queries > before.queries
+    ? (now[counter] - before[counter]) / (now.queries - before.queries)
+    : null;
 
 const CHARTS = [
   { title: "Hit rate", valueOf: perQuery("hits"), format: percent, top: 1 },
@@ -24,27 +26,38 @@ export function chartPainter() {
   let samples = [];
   return ({ clock, counters, counted: whose }) => {
     const last = samples.at(-1);
-    if (last && (clock < last.clock || counters.queries < last.queries)) samples = []; // a restart
+    if (last && (clock < last.clock || counters.queries < last.queries))
+      samples = []; // a restart
     else if (clock === last?.clock) samples.pop();
     samples = [...samples.slice(1 - MAX_SAMPLES), { clock, ...counters }];
     const span = Math.max(clock - samples[0].clock, MIN_SPAN_SECONDS);
     for (const paint of painters) paint(samples, span);
-    const total = `${counted(counters.queries, "query", "queries")} to ${whose} in all`;
+    const total = `${counted(counters.queries, "query", "queries")} to ${whose} so far`;
     setText(byId("charts-caption"), `Last ${duration(span)} · ${total}`);
   };
 }
 
 function addChart({ title, valueOf, format, top }) {
   const [figure, scale] = [element("b"), element("span", { className: "scale" })];
-  const [under, line] = [svgElement("path", { class: "under" }), svgElement("path", { class: "line" })];
-  const svg = svgElement("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none" }, under, line);
+  const [under, line] = [
+    svgElement("path", { class: "under" }),
+    svgElement("path", { class: "line" }),
+  ];
+  const svg = svgElement(
+    "svg",
+    { viewBox: "0 0 100 100", preserveAspectRatio: "none" },
+    under,
+    line,
+  );
   const caption = element("figcaption", {}, element("span", { className: "quiet" }, title), figure);
   const plot = element("div", { className: "plot", ariaHidden: "true" }, scale, svg);
   byId("charts").append(element("figure", {}, caption, plot));
 
   return (samples, span) => {
     const now = samples.at(-1);
-    const values = samples.map((sample, at) => valueOf(sample, samples[Math.max(0, at - SMOOTHED_SAMPLES)]));
+    const values = samples.map((sample, at) =>
+      valueOf(sample, samples[Math.max(0, at - SMOOTHED_SAMPLES)]),
+    );
     const latest = values.findLast((value) => value !== null) ?? valueOf(now, START);
     const highest = top ?? roundedUp(Math.max(...values));
     const runs = [[]];

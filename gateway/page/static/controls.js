@@ -18,11 +18,18 @@ export function showControls(map, view) {
   byId("controls-section").hidden = !view.controls.length;
   const controls = view.controls.filter((control) => control.kind in MAKERS);
   const make = (control) => MAKERS[control.kind](control, map);
-  showKeyed(byId("controls"), controls, (control) => `${control.kind} ${control.name}`, make, update);
+  showKeyed(
+    byId("controls"),
+    controls,
+    (control) => `${control.kind} ${control.name}`,
+    make,
+    update,
+  );
 }
 
 const MAKERS = {
-  button: ({ name }) => element("button", { onclick: () => applyControl(name, null) }, element("span")),
+  button: ({ name }) =>
+    element("button", { onclick: () => applyControl(name, null) }, element("span")),
 
   place({ name }, map) {
     async function onclick() {
@@ -33,7 +40,10 @@ const MAKERS = {
   },
 
   switch({ name }) {
-    const input = element("input", { type: "checkbox", onchange: () => send(input, name, input.checked) });
+    const input = element("input", {
+      type: "checkbox",
+      onchange: () => send(input, name, input.checked),
+    });
     return element("label", {}, input, element("span"));
   },
 
@@ -46,17 +56,27 @@ const MAKERS = {
   },
 };
 
-/** Until the server has had the value, what it lists is older than what the user set. */
+/** For each input that the user has changed: its last request, and whether that has ended. */
+const changes = new WeakMap();
+
+/** One after another, so that the server ends up with the last value. */
 async function send(input, name, value) {
-  input.ariaBusy = "true";
-  await applyControl(name, value);
-  input.ariaBusy = null;
+  const before = changes.get(input)?.request ?? Promise.resolve();
+  const change = { request: before.then(() => applyControl(name, value)), hasEnded: false };
+  changes.set(input, change);
+  await change.request;
+  change.hasEnded = true;
 }
 
 function update(widget, { kind, label, value }) {
   setText(widget.querySelector("span"), label);
   const input = widget.querySelector("input");
-  if (!input || input.ariaBusy || input.matches(":active")) return;
+  if (!input || input.matches(":active")) return;
+  if (changes.has(input)) {
+    // Even the first list after the change may have been made before it.
+    if (changes.get(input).hasEnded) changes.delete(input);
+    return;
+  }
   if (kind === "switch") {
     input.checked = value;
   } else {

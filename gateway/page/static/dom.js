@@ -28,7 +28,8 @@ export function showKeyed(parent, items, keyOf, make, update = () => {}) {
   items.forEach((item, index) => {
     const child = old.get(keys[index]) ?? make(item);
     child.dataset.key = keys[index];
-    if (parent.children[index] !== child) parent.insertBefore(child, parent.children[index] ?? null);
+    if (parent.children[index] !== child)
+      parent.insertBefore(child, parent.children[index] ?? null);
     update(child, item);
   });
 }

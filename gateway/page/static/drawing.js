@@ -22,7 +22,9 @@ export class Drawing {
   constructor(map, onChosen) {
     [this.#map, this.#onChosen] = [map, onChosen];
     this.#group.addTo(map);
-    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.show(this.#page));
+    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () =>
+      this.show(this.#page),
+    );
     this.show(NO_FEATURES);
   }
 
@@ -46,18 +48,26 @@ export class Drawing {
       if (extentOf(item.bounds) > sightExtent) symbol.setStyle({ fill: false }); // it would tint all else
       this.#group.addLayer(symbol.on("click", () => this.#onChosen(item)));
     }
-    if (page.partial) this.#group.addLayer(L.geoJSON(page.partial.missing, drawnIn("held", "missing")));
+    if (page.partial)
+      this.#group.addLayer(L.geoJSON(page.partial.missing, drawnIn("held", "missing")));
     showLegend(page.cache);
   }
 }
 
-const extentOf = (bounds) => bounds.getEast() - bounds.getWest() + bounds.getNorth() - bounds.getSouth();
+const extentOf = (bounds) =>
+  bounds.getEast() - bounds.getWest() + bounds.getNorth() - bounds.getSouth();
 
 function showLegend(counts) {
   const entries = Object.entries(currentLooks()).map(([origin, look]) => {
     const sample = element("canvas");
     paintSample(sample, look);
-    return element("li", { className: origin }, sample, look.label, element("b", {}, count(counts[origin] ?? 0)));
+    return element(
+      "li",
+      { className: origin },
+      sample,
+      look.label,
+      element("b", {}, count(counts[origin] ?? 0)),
+    );
   });
-  byId("legend").replaceChildren(...entries);
+  byId("origins").replaceChildren(...entries);
 }

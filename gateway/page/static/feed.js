@@ -17,7 +17,10 @@ export function watchView({ sight, onView, onFailure }) {
     if (isAsking || document.hidden) return;
     isAsking = true;
     try {
-      await get("/view", sight(), AbortSignal.timeout(TIMEOUT_MILLISECONDS)).then(onView, onFailure);
+      await get("/view", sight(), AbortSignal.timeout(TIMEOUT_MILLISECONDS)).then(
+        onView,
+        onFailure,
+      );
     } finally {
       isAsking = false;
       timer = setTimeout(ask, isWantedAgain ? 0 : INTERVAL_MILLISECONDS);

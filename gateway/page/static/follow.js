@@ -15,7 +15,13 @@ export function offerFollowing(map) {
 
   function moveTo(at) {
     dot.setLatLng(at).addTo(map);
-    if (!map.getBounds().pad(SLACK - 0.5).contains(at)) map.panTo(at, { animate: map.options.inertia });
+    if (
+      !map
+        .getBounds()
+        .pad(SLACK - 0.5)
+        .contains(at)
+    )
+      map.panTo(at, { animate: map.options.inertia });
   }
 
   function follow(kind, error = "") {
@@ -23,8 +29,12 @@ export function offerFollowing(map) {
     dot.remove();
     choice.value = kind;
     setText(byId("follow-error"), error);
-    const fail = (reason) => follow("", `The browser gives no position (${reason}); allow it, or follow the route.`);
-    stop = { browser: () => watchBrowser(moveTo, fail), route: () => driveRoute(map, moveTo) }[kind]?.() ?? (() => {});
+    const fail = (reason) =>
+      follow("", `The browser gives no position (${reason}); allow it, or follow the route.`);
+    stop =
+      { browser: () => watchBrowser(moveTo, fail), route: () => driveRoute(map, moveTo) }[
+        kind
+      ]?.() ?? (() => {});
   }
 
   choice.addEventListener("change", () => follow(choice.value));
@@ -49,7 +59,12 @@ function driveRoute(map, moveTo) {
   const timer = setInterval(() => {
     if (document.hidden) return;
     const angle = (2 * Math.PI * step++) / LAP_STEPS;
-    moveTo(map.unproject(middle.add([reach.x * Math.sin(angle), (reach.y * Math.sin(2 * angle)) / 2]), zoom));
+    moveTo(
+      map.unproject(
+        middle.add([reach.x * Math.sin(angle), (reach.y * Math.sin(2 * angle)) / 2]),
+        zoom,
+      ),
+    );
   }, STEP_MILLISECONDS);
   return () => clearInterval(timer);
 }

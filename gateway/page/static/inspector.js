@@ -20,7 +20,9 @@ export class Inspector {
     byId("feature-previous").addEventListener("click", () => this.#show(this.#index - 1));
     byId("feature-next").addEventListener("click", () => this.#show(this.#index + 1));
     byId("feature-close").addEventListener("click", () => this.close());
-    document.querySelector("main").addEventListener("keydown", ({ key }) => key === "Escape" && this.close());
+    document
+      .querySelector("main")
+      .addEventListener("keydown", ({ key }) => key === "Escape" && this.close());
     map.on("click", () => this.close());
   }
 
@@ -38,7 +40,8 @@ export class Inspector {
 
   close() {
     const card = byId("inspector");
-    if (card.contains(document.activeElement)) this.#map.getContainer().focus({ preventScroll: true });
+    if (card.contains(document.activeElement))
+      this.#map.getContainer().focus({ preventScroll: true });
     card.hidden = true;
     this.#items = [];
     this.#outline.clearLayers();
@@ -52,7 +55,10 @@ export class Inspector {
     setText(byId("feature-id"), `Feature ${shortened(feature.id ?? "")}`);
     setText(byId("feature-origin"), ORIGINS[origin].sentence);
     byId("feature-properties").replaceChildren(
-      ...rows.flatMap(([name, value]) => [element("dt", {}, shortened(name)), element("dd", {}, shortened(value))]),
+      ...rows.flatMap(([name, value]) => [
+        element("dt", {}, shortened(name)),
+        element("dd", {}, shortened(value)),
+      ]),
     );
     const style = drawnIn("marks", "chosen");
     const pointToLayer = (_, at) => L.circleMarker(at, { ...style, radius: 9 });

@@ -9,6 +9,7 @@ import { count, duration } from "./wording.js";
 
 const MAX_FEATURES = 5000;
 const MAX_UNASKED_METRES = 6000; // a wider view could cost a slow back-end dearly
+const ROUNDING = 0.005; // of the view
 const SETTLE_MILLISECONDS = 150;
 const PATIENCE_MILLISECONDS = 400; // before it says that it is loading
 
@@ -19,12 +20,17 @@ export class Loader {
   #filter = "";
   #allowedMetres = MAX_UNASKED_METRES;
   #request = new AbortController();
+  #asked = null;
   #timer;
   #isWanting = false;
 
   constructor(map, drawing) {
     [this.#map, this.#drawing] = [map, drawing];
     map.on("moveend", () => {
+      // A banner takes room from the map. To load again for that could set the two flickering.
+      const asked = this.#asked;
+      if (asked?.zoom === map.getZoom() && asked.bounds.pad(ROUNDING).contains(map.getBounds()))
+        return;
       this.#cancel();
       this.#timer = setTimeout(() => this.load(), SETTLE_MILLISECONDS);
     });
@@ -48,6 +54,7 @@ export class Loader {
     this.#cancel();
     if (this.#layer === null) return;
     const { signal } = this.#request;
+    this.#asked = { zoom: this.#map.getZoom(), bounds: this.#map.getBounds() };
     this.#timer = setTimeout(() => notify("Loading…"), PATIENCE_MILLISECONDS);
     byId("map").ariaBusy = "true";
     try {
@@ -67,6 +74,7 @@ export class Loader {
     clearTimeout(this.#timer);
     this.#request.abort();
     this.#request = new AbortController();
+    this.#asked = null;
   }
 
   /** `null` if the view is too wide to load unasked. */
@@ -78,7 +86,11 @@ export class Loader {
     }
     const bbox = toBox(this.#map.getBounds());
     const filter = this.#filter && { filter: this.#filter };
-    return get(`${path}/items`, { bbox, limit: MAX_FEATURES, partial: true, explain: true, ...filter }, signal);
+    return get(
+      `${path}/items`,
+      { bbox, limit: MAX_FEATURES, partial: true, explain: true, ...filter },
+      signal,
+    );
   }
 
   #metresAcross() {
@@ -89,8 +101,16 @@ export class Loader {
     this.#drawing.show(page);
     this.#isWanting = Boolean(page.stale || page.partial);
     showFilterError("");
-    warn("stale", page.stale && "These features are stale.", page.stale && `The oldest were fetched ${duration(page.stale.age)} ago.`);
-    warn("missing", page.partial && "The grey ground is missing.", "No peer holds it, and the back-end did not give it.");
+    warn(
+      "stale",
+      page.stale && "These features are stale.",
+      page.stale && `The oldest were fetched ${duration(page.stale.age)} ago.`,
+    );
+    warn(
+      "missing",
+      page.partial && "The grey ground is missing.",
+      "No peer holds it, and the back-end did not give it.",
+    );
   }
 
   #comment(page) {
@@ -101,7 +121,9 @@ export class Loader {
         this.load();
       });
     } else if (page.links.some((link) => link.rel === "next")) {
-      notify(`Only the first ${count(MAX_FEATURES)} features are shown. Zoom in, or filter, to see all.`);
+      notify(
+        `Only the first ${count(MAX_FEATURES)} features are shown. Zoom in, or filter, to see all.`,
+      );
     } else if (!page.features.length && !page.partial) {
       notify(this.#filter ? "No feature here matches the filter." : "There are no features here.");
     } else {
@@ -124,7 +146,11 @@ export class Loader {
 export function notify(text, label, action) {
   byId("notice").hidden = !text;
   setText(byId("notice-text"), text);
-  Object.assign(byId("notice-action"), { hidden: !action, textContent: label ?? "", onclick: action });
+  Object.assign(byId("notice-action"), {
+    hidden: !action,
+    textContent: label ?? "",
+    onclick: action,
+  });
 }
 
 function showFilterError(sentence) {

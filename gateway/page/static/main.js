@@ -49,13 +49,19 @@ function begin() {
 }
 
 function onView(latest) {
-  const isFirst = view === null;
+  const previous = view;
   view = latest;
-  if (isFirst) begin();
-  if (isCutOff && !view.outage) loader.retry();
+  if (previous === null) begin();
+  else if (previous.own_id !== view.own_id)
+    loader.load(); // origins depend on who asks
+  else if (isCutOff && !view.outage) loader.retry();
   isCutOff = Boolean(view.outage);
   warn("peer");
-  warn("backend", view.outage && "The back-end is down.", `What the peers hold is still served. ${view.outage}`);
+  warn(
+    "backend",
+    view.outage && "The back-end is down.",
+    `What the peers hold is still served. ${view.outage}`,
+  );
   byId("area-section").hidden = !view.seedable;
   paintMap();
   paintCharts(view);

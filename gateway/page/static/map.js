@@ -17,7 +17,8 @@ const PANES = { held: 300, ground: 410, path: 420, links: 430, marks: 440 };
 
 export const toLatLng = ([longitude, latitude]) => L.latLng(latitude, longitude);
 
-export const toBounds = ([west, south, east, north]) => L.latLngBounds([south, west], [north, east]);
+export const toBounds = ([west, south, east, north]) =>
+  L.latLngBounds([south, west], [north, east]);
 
 /** Cut off at the world's edge. */
 export function toBox(bounds) {
@@ -71,7 +72,7 @@ export function createMap() {
   });
   for (const [name, zIndex] of Object.entries(PANES)) map.createPane(name).style.zIndex = zIndex;
   map.fitWorld();
-  new ResizeObserver(() => map.invalidateSize({ pan: false })).observe(map.getContainer());
+  new ResizeObserver(() => map.invalidateSize()).observe(map.getContainer());
   byId("shown").addEventListener("change", ({ target }) => {
     map.getPane(target.name).hidden = !target.checked;
   });
@@ -84,7 +85,9 @@ export function openAt(map, overlay, home) {
   const last = recall("place");
   if (last?.overlay === overlay) map.setView(last.centre, last.zoom, { animate: false });
   else if (home) fit(map, toBounds(home));
-  map.on("moveend", () => remember("place", { overlay, centre: map.getCenter(), zoom: map.getZoom() }));
+  map.on("moveend", () =>
+    remember("place", { overlay, centre: map.getCenter(), zoom: map.getZoom() }),
+  );
 }
 
 /** It takes a reload, since only `/?basemap` is served with leave to ask another host. */
@@ -94,5 +97,7 @@ function offerBaseMap(map) {
   choice.addEventListener("change", () => location.replace(choice.checked ? "/?basemap" : "/"));
   if (!choice.checked) return;
   L.control.attribution({ prefix: false }).addTo(map);
-  L.tileLayer(TILES, { attribution: CREDIT, maxNativeZoom: 19, maxZoom: 21, noWrap: true }).addTo(map);
+  L.tileLayer(TILES, { attribution: CREDIT, maxNativeZoom: 19, maxZoom: 21, noWrap: true }).addTo(
+    map,
+  );
 }

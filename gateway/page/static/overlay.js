@@ -25,9 +25,20 @@ export function overlayPainter(map) {
     const around = map.getBounds().pad(1);
     const rings = view.peers.flatMap((peer) => clipped(peer.ground, around));
     const names = view.peers.map(({ id, name, state }) => ({ id, name, state }));
-    held([view.cached, view.pinned], () => [patches(view.cached, "cached"), patches(view.pinned, "pinned")]);
-    ground(rings, () => [L.polygon(rings.map((ring) => [bent(ring)]), drawnIn("ground", "ground"))]);
-    links([[...seats], view.links, names], () => [linkLines(view.links, seats), ...seatMarks(view, seats)]);
+    held([view.cached, view.pinned], () => [
+      patches(view.cached, "cached"),
+      patches(view.pinned, "pinned"),
+    ]);
+    ground(rings, () => [
+      L.polygon(
+        rings.map((ring) => [bent(ring)]),
+        drawnIn("ground", "ground"),
+      ),
+    ]);
+    links([[...seats], view.links, names], () => [
+      linkLines(view.links, seats),
+      ...seatMarks(view, seats),
+    ]);
     spots(view.hot_spots, () => view.hot_spots.flatMap(hotSpot));
   };
 }
@@ -36,7 +47,12 @@ function clipped(rings, bounds) {
   const [west, south, east, north] = toBox(bounds);
   const frame = L.bounds([west, south], [east, north]);
   return rings
-    .map((ring) => L.PolyUtil.clipPolygon(ring.slice(1).map((corner) => L.point(corner)), frame))
+    .map((ring) =>
+      L.PolyUtil.clipPolygon(
+        ring.slice(1).map((corner) => L.point(corner)),
+        frame,
+      ),
+    )
     .filter((ring) => ring.length > 2)
     .map((ring) => ring.map(({ x, y }) => [x, y]));
 }
@@ -54,14 +70,22 @@ function bent(ring) {
 
 /** One shape for all the boxes, so that no seams show. */
 function patches(boxes, className) {
-  const corners = (box) => [box.getSouthWest(), box.getNorthWest(), box.getNorthEast(), box.getSouthEast()];
+  const corners = (box) => [
+    box.getSouthWest(),
+    box.getNorthWest(),
+    box.getNorthEast(),
+    box.getSouthEast(),
+  ];
   const rings = boxes.map((box) => [corners(toBounds(box))]);
   return L.polygon(rings, { ...drawnIn("held", className), fillRule: "nonzero", smoothFactor: 0 });
 }
 
 function linkLines(links, seats) {
   const ends = links.map((pair) => pair.map((id) => seats.get(id)?.at));
-  return L.polyline(ends.filter((pair) => pair.every(Boolean)), drawnIn("links", "link"));
+  return L.polyline(
+    ends.filter((pair) => pair.every(Boolean)),
+    drawnIn("links", "link"),
+  );
 }
 
 function seatMarks(view, seats) {
@@ -70,12 +94,20 @@ function seatMarks(view, seats) {
   return inSight.flatMap((peer) => {
     const { at, isAway } = seats.get(peer.id);
     const isOwn = peer.id === view.own_id;
-    const dot = L.circleMarker(at, { ...drawnIn("links", isAway ? "seat away" : "seat"), radius: isCrowd ? 4 : 5.5 });
-    return isCrowd && !isOwn ? [dot] : [dot, tag(at, peer.name, "links", isOwn ? "own" : peer.state)];
+    const dot = L.circleMarker(at, {
+      ...drawnIn("links", isAway ? "seat away" : "seat"),
+      radius: isCrowd ? 4 : 5.5,
+    });
+    return isCrowd && !isOwn
+      ? [dot]
+      : [dot, tag(at, peer.name, "links", isOwn ? "own" : peer.state)];
   });
 }
 
 function hotSpot(point) {
   const at = toLatLng(point);
-  return [L.circleMarker(at, { ...drawnIn("marks", "hot-spot"), radius: 26 }), tag(at, "hot spot", "marks", "below")];
+  return [
+    L.circleMarker(at, { ...drawnIn("marks", "hot-spot"), radius: 26 }),
+    tag(at, "hot spot", "marks", "below"),
+  ];
 }

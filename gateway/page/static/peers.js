@@ -18,23 +18,47 @@ export function showPeers(view) {
   setText(byId("overlay-facts"), [...facts, ...(own ? [`seen from ${own.name}`] : [])].join(" · "));
   setText(document.querySelector("title"), `${view.overlay} · parcelmesh`);
 
-  const peers = [...view.peers].sort((one, other) => isOwn(other) - isOwn(one) || byName.compare(one.name, other.name));
+  const peers = [...view.peers].sort(
+    (one, other) => isOwn(other) - isOwn(one) || byName.compare(one.name, other.name),
+  );
   const unlisted = peers.splice(MAX_LISTED_PEERS).length;
   setText(byId("peers-more"), unlisted ? `And ${count(unlisted)} more.` : "");
   const controls = view.controls.filter((control) => control.kind === "peer");
-  showKeyed(byId("peers"), peers, (peer) => peer.id, emptyRow, (row, peer) => {
-    row.className = isOwn(peer) ? "own" : peer.state;
-    row.cells[0].title = `${peer.name}\n${peer.id}`;
-    const texts = [peer.name, peer.state, figure(peer.load), figure(peer.gravity)];
-    texts.forEach((text, column) => setText(row.cells[column], text));
-    const offered = isOwn(peer) || peer.state === "dead" ? [] : controls;
-    showKeyed(row.lastChild, offered, (control) => control.name, (control) => buttonFor(control, peer));
-  });
+  showKeyed(
+    byId("peers"),
+    peers,
+    (peer) => peer.id,
+    emptyRow,
+    (row, peer) => {
+      row.className = isOwn(peer) ? "own" : peer.state;
+      row.cells[0].title = `${peer.name}\n${peer.id}`;
+      const figures = [peer.load, peer.gravity].map((number) =>
+        peer.state === "dead" ? "–" : figure(number),
+      );
+      const texts = [peer.name, peer.state, ...figures];
+      texts.forEach((text, column) => setText(row.cells[column], text));
+      const offered = isOwn(peer) || peer.state === "dead" ? [] : controls;
+      showKeyed(
+        row.lastChild,
+        offered,
+        (control) => control.name,
+        (control) => buttonFor(control, peer),
+      );
+    },
+  );
 }
 
 function emptyRow() {
   const number = () => element("td", { className: "number" });
-  return element("tr", {}, element("th", { scope: "row" }), element("td"), number(), number(), element("td"));
+  return element(
+    "tr",
+    {},
+    element("th", { scope: "row" }),
+    element("td"),
+    number(),
+    number(),
+    element("td"),
+  );
 }
 
 function buttonFor(control, peer) {

@@ -12,8 +12,13 @@ export const isPicking = () => !byId("picker").hidden;
 /** Resolves with what `listen` passes to `finish`, with `onEnter()`, or with `null` on Escape. */
 function pick(map, prompt, onEnter, listen) {
   cancel();
-  const [sheet, opener, listening] = [byId("picker"), document.activeElement, new AbortController()];
-  const on = (target, type, handler) => target.addEventListener(type, handler, { signal: listening.signal });
+  const [sheet, opener, listening] = [
+    byId("picker"),
+    document.activeElement,
+    new AbortController(),
+  ];
+  const on = (target, type, handler) =>
+    target.addEventListener(type, handler, { signal: listening.signal });
   sheet.hidden = false;
   setText(byId("prompt"), prompt);
   map.getContainer().focus();
@@ -40,26 +45,37 @@ function pick(map, prompt, onEnter, listen) {
 
 export function pickPoint(map) {
   const prompt = "Click a place, or press Enter for the centre. Esc cancels.";
-  return pick(map, prompt, () => map.getCenter(), (on, finish) => {
-    on("click", (event) => finish(map.mouseEventToLatLng(event)));
-  });
+  return pick(
+    map,
+    prompt,
+    () => map.getCenter(),
+    (on, finish) => {
+      on("click", (event) => finish(map.mouseEventToLatLng(event)));
+    },
+  );
 }
 
 /** `onDrag` gets the bounds so far. */
 export function pickBounds(map, onDrag) {
   const prompt = "Drag over an area, or press Enter for the whole view. Esc cancels.";
-  return pick(map, prompt, () => map.getBounds(), (on, finish) => {
-    let start = null;
-    const pixelOf = (event) => map.mouseEventToContainerPoint(event);
-    const boundsTo = (event) => L.latLngBounds(map.containerPointToLatLng(start), map.mouseEventToLatLng(event));
-    on("pointerdown", (event) => {
-      event.preventDefault();
-      event.target.setPointerCapture(event.pointerId);
-      start = pixelOf(event);
-    });
-    on("pointermove", (event) => start && onDrag(boundsTo(event)));
-    on("pointerup", (event) => {
-      finish(start?.distanceTo(pixelOf(event)) >= MIN_DRAG_PIXELS ? boundsTo(event) : null);
-    });
-  });
+  return pick(
+    map,
+    prompt,
+    () => map.getBounds(),
+    (on, finish) => {
+      let start = null;
+      const pixelOf = (event) => map.mouseEventToContainerPoint(event);
+      const boundsTo = (event) =>
+        L.latLngBounds(map.containerPointToLatLng(start), map.mouseEventToLatLng(event));
+      on("pointerdown", (event) => {
+        event.preventDefault();
+        event.target.setPointerCapture(event.pointerId);
+        start = pixelOf(event);
+      });
+      on("pointermove", (event) => start && onDrag(boundsTo(event)));
+      on("pointerup", (event) => {
+        finish(start?.distanceTo(pixelOf(event)) >= MIN_DRAG_PIXELS ? boundsTo(event) : null);
+      });
+    },
+  );
 }

@@ -7,13 +7,21 @@ const PATTERN_PIXELS = 4;
 
 export const ORIGINS = {
   local: { label: "This peer", sentence: "From this peer's cache", corners: 16, dashes: [] },
-  peers: { label: "Other peers", sentence: "From another peer's cache", corners: 4, dashes: [6, 4] },
+  peers: {
+    label: "Other peers",
+    sentence: "From another peer's cache",
+    corners: 4,
+    dashes: [6, 4],
+  },
   backend: { label: "Back-end", sentence: "Fetched from the back-end", corners: 3, dashes: [1, 4] },
 };
 
 /** The look of each origin in the present colour scheme. Marks shrink where there is little room. */
 export function currentLooks(pixelsPerFeature = Infinity) {
-  const size = Math.min(Math.max(Math.sqrt(pixelsPerFeature) / 6, MIN_MARK_PIXELS), MAX_MARK_PIXELS);
+  const size = Math.min(
+    Math.max(Math.sqrt(pixelsPerFeature) / 6, MIN_MARK_PIXELS),
+    MAX_MARK_PIXELS,
+  );
   const style = getComputedStyle(document.documentElement);
   const looks = Object.entries(ORIGINS).map(([name, origin]) => {
     const color = style.getPropertyValue(`--${name}`).trim();
@@ -25,7 +33,10 @@ export function currentLooks(pixelsPerFeature = Infinity) {
 /** Plain for this peer, striped for others, and dense for the back-end. */
 function patternOf(name, color) {
   const size = PATTERN_PIXELS;
-  const pen = Object.assign(document.createElement("canvas"), { width: size, height: size }).getContext("2d");
+  const pen = Object.assign(document.createElement("canvas"), {
+    width: size,
+    height: size,
+  }).getContext("2d");
   pen.fillStyle = color;
   pen.globalAlpha = name === "backend" ? 0.45 : 0.16;
   pen.fillRect(0, 0, size, size);

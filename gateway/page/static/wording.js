@@ -2,7 +2,8 @@
 
 export const count = (number) => Math.round(number).toLocaleString("en");
 
-export const counted = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
+export const counted = (number, one, many = `${one}s`) =>
+  `${count(number)} ${number === 1 ? one : many}`;
 
 export const figure = (number) => (number < 100 ? number.toFixed(1) : count(number));
 
