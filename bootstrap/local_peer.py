@@ -4,7 +4,7 @@ import contextlib
 import http.client
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 import msgspec
@@ -113,6 +113,22 @@ class Gateway:
             ) from error
 
 
+class Whereabouts(NamedTuple):
+    """Of a peer on this machine. With neither, it is the one last started from a default folder."""
+
+    port: int | None = None
+    state: Path | None = None
+
+    def find(self) -> Gateway:
+        if self.port is not None or self.state is None:
+            return find_gateway(self.port)
+        if gateway := _gateway_of(StateFolder(self.state)):
+            return gateway
+        raise ParcelmeshError(
+            f"No peer runs from {self.state}; start it, or give --state another peer's folder."
+        )
+
+
 def find_gateway(port: int | None) -> Gateway:
     if port is not None:
         return Gateway(gateway_url(LOOPBACK, check_port(port)))
@@ -121,7 +137,7 @@ def find_gateway(port: int | None) -> Gateway:
             return gateway
     raise ParcelmeshError(
         "No peer runs on this machine; run 'parcelmesh start' or 'parcelmesh join', "
-        "or give --port for one that has its own --state."
+        "or give --state or --port for one that has its own folder."
     )
 
 

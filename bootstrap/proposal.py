@@ -42,14 +42,18 @@ class Proposal:
     whole_parcels: bool = False
     files: FileOptions = field(default_factory=FileOptions)
 
-    def checked_source(self, source: str) -> str:
-        """The source as it is remembered. Refuses whatever is wrong on its face."""
+    def check(self) -> None:
+        """Refuses whatever is wrong on its face."""
         if self.topology is not None:
             topology_named(self.topology)
         if self.name is not None:
             check_name(self.name)
         self._pace_from(Pace())
         self.balancing_from(Balancing())
+
+    def checked_source(self, source: str) -> str:
+        """The source as it is remembered. Refuses what does not suit it, too."""
+        self.check()
         if is_url(source):
             if self.files != FileOptions():
                 raise RequestError("Flags for reading files do nothing for a URL; leave them out.")

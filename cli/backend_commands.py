@@ -5,10 +5,15 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..bootstrap import settings
+from ..cache.sources.files.options import FileOptions
 from . import flags
+from .groups import with_groups
+from .logs import log_flags
 
 
+@with_groups(log_flags, options=flags.file_options)
 def backend(
+    options: FileOptions,
     files: Annotated[list[str], Argument(metavar="FILE...", help="Each is a layer, by its stem.")],
     port: Annotated[
         int | None,
@@ -23,20 +28,9 @@ def backend(
     ] = False,
     cors: flags.Cors = None,
     allow_host: flags.AllowHost = None,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    x_column: flags.XColumn = None,
-    y_column: flags.YColumn = None,
-    wkt_column: flags.WktColumn = None,
-    text_columns: flags.TextColumns = None,
-    crs: flags.Crs = None,
-    swap_xy: flags.SwapXy = False,
     until_eof: flags.UntilEof = False,
 ) -> None:
     """Serve vector files as OGC API - Features, with no cache and no peers."""
-    options = flags.file_options_from(locals())
     from ..bootstrap.backend import serve_files
     from .backend import serve
 

@@ -5,10 +5,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..cache.sources.files.options import FileOptions
 from . import flags, workload_flags
+from .groups import with_groups
 
 
+@with_groups(files=flags.file_options)
 def bench(
+    files: FileOptions,
     layer: Annotated[str, Argument(help="A layer of the back-end.")],
     port: Annotated[
         list[int] | None,
@@ -45,22 +49,12 @@ def bench(
     updates: Annotated[
         float, workload_flags.option("N", "Invalidations a second. No data changes.")
     ] = 0.0,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    x_column: flags.XColumn = None,
-    y_column: flags.YColumn = None,
-    wkt_column: flags.WktColumn = None,
-    text_columns: flags.TextColumns = None,
-    crs: flags.Crs = None,
-    swap_xy: flags.SwapXy = False,
 ) -> None:
     """Send the simulator's workloads to a running overlay; report latency and hit rate.
 
     What no peer holds is fetched from the real back-end.
     """
-    chosen, files = workload_flags.workload_from(locals()), flags.file_options_from(locals())
+    chosen = workload_flags.workload_from(locals())
     from ..sim.bench.plan import Setting
     from .benching import run_bench
 

@@ -18,6 +18,7 @@ STOP_COMMAND_SECONDS = 120.0
 @dataclass(frozen=True, slots=True)
 class Launcher:
     invite: str = field(repr=False)
+    environment: Mapping[str, str] = field(repr=False)
     join_flags: Sequence[str]
     start_command: str | None
     stop_command: str | None
@@ -26,7 +27,7 @@ class Launcher:
         """Returns how the peer ended, if it does by itself. Cancelling retires it."""
         # There, the invite shows in no list of processes, and no shell reads it as code.
         environment = {
-            **os.environ,
+            **self.environment,
             "PARCELMESH_INVITE": self.invite,
             "PARCELMESH_NAME": name,
             "PARCELMESH_PEER": contacts[0],

@@ -1,14 +1,21 @@
 """The commands that ask a running peer about a layer, and their flags."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from ..cache.sources.files.options import FileOptions
 from . import flags
+from .groups import with_groups
+
+if TYPE_CHECKING:
+    from ..bootstrap.local_peer import Whereabouts
 
 
+@with_groups(peer=flags.local_peer)
 def query(
+    peer: "Whereabouts",
     layer: Annotated[str, Argument(help="A layer of the back-end.")],
     bbox: Annotated[
         str | None, flags.condition("W,S,E,N", "Longitudes and latitudes. Default: anywhere.")
@@ -55,7 +62,6 @@ def query(
     max_age: flags.AskedAge = None,
     only_if_cached: flags.OnlyIfCached = False,
     partial: flags.Partial = False,
-    port: flags.AskedPort = None,
 ) -> None:
     """Write the features that meet every condition, by default as GeoJSON on standard output."""
     from ..bootstrap.pages import Question
@@ -79,24 +85,27 @@ def query(
         only_if_cached=only_if_cached,
         partial=partial,
     )
-    run_query(question, port, form, output)
+    run_query(question, peer, form, output)
 
 
+@with_groups(peer=flags.local_peer)
 def invalidate(
+    peer: "Whereabouts",
     layer: Annotated[str, Argument(help="The layer that has changed at the back-end.")],
     bbox: Annotated[
         str | None, Option(metavar="W,S,E,N", help="Where it has changed. Default: everywhere.")
     ] = None,
-    port: flags.AskedPort = None,
 ) -> None:
     """Have every peer drop its copies, so that the next query fetches them again."""
-    from ..bootstrap.local_peer import find_gateway
     from .invalidate import run_invalidate
 
-    run_invalidate(find_gateway(port), layer, bbox)
+    run_invalidate(peer.find(), layer, bbox)
 
 
+@with_groups(peer=flags.local_peer, files=flags.file_options)
 def seed(
+    peer: "Whereabouts",
+    files: FileOptions,
     layer: Annotated[str | None, Argument(help="A layer of the back-end.")] = None,
     bbox: Annotated[str | None, Option(metavar="W,S,E,N", help="The area, as a box.")] = None,
     area: Annotated[
@@ -111,19 +120,8 @@ def seed(
         str | None, Option(metavar="PIN", help="Remove the pin with this id instead.")
     ] = None,
     list_pins: Annotated[bool, Option("--list", help="Show the pins instead.")] = False,
-    port: flags.AskedPort = None,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    x_column: flags.XColumn = None,
-    y_column: flags.YColumn = None,
-    wkt_column: flags.WktColumn = None,
-    crs: flags.Crs = None,
-    swap_xy: flags.SwapXy = False,
 ) -> None:
     """Load an area before a trip. Run again, it fetches only what is missing or expired."""
-    files = flags.file_options_from(locals())
     from .seed import Request, run_seed
 
-    run_seed(Request(layer, bbox, area, files, pin, copies, estimate, unpin, list_pins), port)
+    run_seed(Request(layer, bbox, area, files, pin, copies, estimate, unpin, list_pins), peer)

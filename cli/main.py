@@ -2,6 +2,7 @@
 
 import io
 import sys
+from typing import Annotated
 
 import typer
 
@@ -15,7 +16,6 @@ app = typer.Typer(
     "shared over the LAN.",
     epilog="Try it with: parcelmesh demo",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -34,6 +34,23 @@ app.command()(backend_commands.triggers)
 app.command()(peer_commands.demo)
 app.command()(bench.bench)
 app.add_typer(sim.app, name="sim")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"parcelmesh {metadata.version('parcelmesh')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -1,158 +1,72 @@
 """The commands that run peers and look after them, and their flags."""
 
+import dataclasses
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from ..bootstrap import settings
-from . import flags
+from ..bootstrap.settings import Settings
+from ..cache.sources.files.options import FileOptions
+from . import flags, peer_flags
+from .configuration import ClientConfig, environment_for_children
+from .groups import with_groups
+from .logs import log_flags
+
+if TYPE_CHECKING:
+    from ..bootstrap.declarations import Declarations
+    from ..bootstrap.local_peer import Whereabouts
+    from ..bootstrap.proposal import Proposal
 
 
+def _invite_argument(description: str) -> Any:
+    return Argument(metavar="[INVITE]", envvar="PARCELMESH_INVITE", help=description)
+
+
+@with_groups(
+    log_flags,
+    settings=peer_flags.peer_settings,
+    proposal=peer_flags.proposal,
+    declarations=peer_flags.declarations,
+    files=flags.file_options,
+)
 def start(
-    context: typer.Context,
+    settings: Settings,
+    proposal: "Proposal",
+    declarations: "Declarations",
+    files: FileOptions,
     source: Annotated[
         str, Argument(help="An OGC API - Features, WFS, ArcGIS or Overpass URL, or a file.")
     ],
-    topology: flags.Topology = None,
-    indicator: flags.Indicator = None,
-    split: flags.Split = None,
-    balance: flags.Balance = None,
-    overload: flags.Overload = None,
-    density: flags.Density = None,
-    alpha: flags.Alpha = None,
-    beta: flags.Beta = None,
-    overlay_name: Annotated[
-        str | None,
-        Option(metavar="TEXT", help="What 'discover' shows. Default: the source's host or name."),
-    ] = None,
-    types: Annotated[
-        list[str] | None,
-        flags.declaration("[LAYER:]PATH", "The properties that hold the type: 'kind > type'."),
-    ] = None,
-    subtypes: Annotated[
-        list[str] | None,
-        flags.declaration("[LAYER:]TYPE=LIST", "The subtypes of one type: amenity=cafe,bar."),
-    ] = None,
-    time: Annotated[
-        list[str] | None,
-        flags.declaration("[LAYER:]START[,END]", "The properties that --datetime tests."),
-    ] = None,
-    strict: Annotated[
-        list[str] | None,
-        flags.declaration("[LAYER]", "Check the back-end's version counters for every answer."),
-    ] = None,
-    state: flags.State = None,
-    name: flags.Name = None,
-    port: flags.Port = None,
-    host: flags.Host = settings.LOOPBACK,
-    peer: flags.Peers = None,
-    listen: flags.Listen = None,
-    no_mdns: flags.NoMdns = False,
-    memory: flags.Memory = settings.DEFAULT_MEMORY,
-    max_age: flags.MaxAge = None,
-    replacement: flags.Replacement = settings.DEFAULT_REPLACEMENT,
-    no_local_copies: flags.NoLocalCopies = False,
-    no_widening: flags.NoWidening = False,
-    no_persist: flags.NoPersist = False,
-    summaries: flags.Summaries = settings.DEFAULT_SUMMARIES,
-    cors: flags.Cors = None,
-    allow_host: flags.AllowHost = None,
-    credentials: flags.Credentials = None,
-    ca: flags.Authority = None,
-    layer: Annotated[
-        list[str] | None,
-        flags.server("NAME=SELECTOR", "For Overpass: 'cafes=\\[amenity=cafe]'. May be repeated."),
-    ] = None,
-    rate: Annotated[
-        str | None, flags.server("N/UNIT", "For all peers together: 30/min. Default: no limit.")
-    ] = None,
-    concurrency: Annotated[
-        int | None, flags.server("N", "Requests at once, from all peers. Default: 4; Overpass 1.")
-    ] = None,
-    whole_parcels: Annotated[
-        bool, flags.server_switch("--whole-parcels", "Filter here: more features, fewer requests.")
-    ] = False,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    x_column: flags.XColumn = None,
-    y_column: flags.YColumn = None,
-    wkt_column: flags.WktColumn = None,
-    text_columns: flags.TextColumns = None,
-    crs: flags.Crs = None,
-    swap_xy: flags.SwapXy = False,
     until_eof: flags.UntilEof = False,
 ) -> None:
     """Found an overlay in front of a service or a file, and print its invite.
 
     Started again with the same source, it keeps the invite and finds its overlay again.
     """
-    chosen, files = flags.settings_from(locals()), flags.file_options_from(locals())
-    from ..bootstrap.declarations import Declarations
-    from ..bootstrap.density import read_density
     from ..bootstrap.peer import start_overlay
-    from ..bootstrap.proposal import Proposal
     from .serving import serve
 
-    declarations = Declarations(types or (), subtypes or (), time or (), strict or ())
-    proposal = Proposal(
-        topology=topology,
-        indicator=indicator,
-        split=split,
-        balance=balance,
-        overload=overload,
-        density=read_density(density or ()),
-        alpha=alpha,
-        beta=beta,
-        name=overlay_name,
-        layers=layer or (),
-        rate=rate,
-        concurrency=concurrency,
-        whole_parcels=whole_parcels,
-        files=files,
+    opening = start_overlay(
+        source, settings, dataclasses.replace(proposal, files=files), declarations
     )
-    serve(start_overlay(source, chosen, proposal, declarations), until_eof=until_eof)
+    serve(opening, until_eof=until_eof)
 
 
+@with_groups(log_flags, settings=peer_flags.peer_settings)
 def join(
-    context: typer.Context,
+    settings: Settings,
     invite: Annotated[
-        list[str] | None,
-        Argument(
-            metavar="[INVITE]",
-            envvar="PARCELMESH_INVITE",
-            help="From any member. Without it, rejoin the last overlay.",
-        ),
+        list[str] | None, _invite_argument("From any member. Without it, rejoin the last overlay.")
     ] = None,
-    state: flags.State = None,
-    name: flags.Name = None,
-    port: flags.Port = None,
-    host: flags.Host = settings.LOOPBACK,
-    peer: flags.Peers = None,
-    listen: flags.Listen = None,
-    no_mdns: flags.NoMdns = False,
-    memory: flags.Memory = settings.DEFAULT_MEMORY,
-    max_age: flags.MaxAge = None,
-    replacement: flags.Replacement = settings.DEFAULT_REPLACEMENT,
-    no_local_copies: flags.NoLocalCopies = False,
-    no_widening: flags.NoWidening = False,
-    no_persist: flags.NoPersist = False,
-    summaries: flags.Summaries = settings.DEFAULT_SUMMARIES,
-    cors: flags.Cors = None,
-    allow_host: flags.AllowHost = None,
-    credentials: flags.Credentials = None,
-    ca: flags.Authority = None,
     until_eof: flags.UntilEof = False,
 ) -> None:
     """Join an overlay, found by mDNS or at the address of one of its peers."""
-    chosen = flags.settings_from(locals())
     from ..bootstrap.peer import join_overlay
     from .serving import serve
 
-    serve(join_overlay(" ".join(invite) if invite else None, chosen), until_eof=until_eof)
+    serve(join_overlay(" ".join(invite) if invite else None, settings), until_eof=until_eof)
 
 
 def invite(
@@ -163,6 +77,7 @@ def invite(
     replace: Annotated[
         bool, Option("--replace", help="Make a new one, to shut a member out. Stop the peer first.")
     ] = False,
+    config: ClientConfig = None,
 ) -> None:
     """Print the invite, and nothing else."""
     if replace:
@@ -189,31 +104,42 @@ def discover(
     show_overlays(wait)
 
 
+@with_groups(peer=flags.local_peer)
 def status(
+    peer: "Whereabouts",
     as_json: Annotated[bool, Option("--json", help="Print what /status gives.")] = False,
-    port: flags.AskedPort = None,
+    watch: Annotated[bool, Option("--watch", "-w", help="Keep showing it, until Ctrl-C.")] = False,
+    interval: Annotated[
+        float | None,
+        Option(metavar="SECONDS", min=0.1, max=3600, help="Watch at this pace, not 1."),
+    ] = None,
 ) -> None:
     """Show the overlay as the peer on this machine sees it."""
-    from ..bootstrap.local_peer import find_gateway
-    from .status import show_status
+    from .status import show_status, watch_status
 
-    show_status(find_gateway(port), as_json=as_json)
+    if watch or interval:
+        watch_status(peer, interval, as_json=as_json)
+    else:
+        show_status(peer, as_json=as_json)
 
 
+@with_groups(peer=flags.local_peer)
 def open_page(
+    peer: "Whereabouts",
     only_print: Annotated[
         bool, Option("--print", help="Print the address, with its token, and open nothing.")
     ] = False,
-    port: flags.AskedPort = None,
 ) -> None:
     """Open the peer's map in a browser, with leave to seed and invalidate."""
-    from ..bootstrap.local_peer import find_gateway
     from .opening import run_open
 
-    run_open(find_gateway(port), only_print=only_print)
+    run_open(peer.find(), only_print=only_print)
 
 
+@with_groups(peer=flags.local_peer)
 def supervise(
+    context: typer.Context,
+    peer: "Whereabouts",
     least: Annotated[
         int, Option("--min", metavar="N", min=0, max=999, help="The fewest peers to keep running.")
     ],
@@ -234,14 +160,14 @@ def supervise(
     stop_command: Annotated[
         str | None, Option(metavar="TEXT", help="Ends the peer named $PARCELMESH_NAME.")
     ] = None,
-    port: flags.AskedPort = None,
 ) -> None:
     """Start more peers while the overlay is busy, and retire them when it is not."""
     from .scaling import Limits
     from .supervise import run_supervise
 
     limits = Limits(least, most, load, cool_down)
-    run_supervise(limits, port, join_flags or (), start_command, stop_command)
+    environment = environment_for_children(context)
+    run_supervise(limits, peer, environment, join_flags or (), start_command, stop_command)
 
 
 def demo(

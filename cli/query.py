@@ -13,7 +13,7 @@ from typing import BinaryIO
 import msgspec
 
 from ..bootstrap.caveats import Caveats, members_for
-from ..bootstrap.local_peer import find_gateway
+from ..bootstrap.local_peer import Whereabouts
 from ..bootstrap.pages import Page, Question, read_pages
 from ..cache.errors import ParcelmeshError, RequestError
 from .explain import Explanation
@@ -35,9 +35,9 @@ def parse_where(text: str) -> tuple[str, str]:
     return name, value
 
 
-def run_query(question: Question, port: int | None, form: str | None, output: Path | None) -> None:
+def run_query(question: Question, peer: Whereabouts, form: str | None, output: Path | None) -> None:
     form = _chosen_format(form, output)
-    gateway, explanation, caveats = find_gateway(port), Explanation(), Caveats()
+    gateway, explanation, caveats = peer.find(), Explanation(), Caveats()
 
     def pages() -> Iterator[Page]:
         for page in read_pages(gateway, question):

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import msgspec
 
-from ..bootstrap.local_peer import STATUS_SECONDS, Gateway, find_gateway
+from ..bootstrap.local_peer import STATUS_SECONDS, Gateway, Whereabouts
 from ..cache.errors import RequestError
 from ..cache.sources.files.options import FileOptions
 from ..overlay.seeding.orders import (
@@ -46,19 +46,19 @@ class Request(NamedTuple):
     list_pins: bool
 
 
-def run_seed(request: Request, port: int | None) -> None:
+def run_seed(request: Request, peer: Whereabouts) -> None:
     layer, unpin = request.layer, request.unpin
     if [layer is not None, unpin is not None, request.list_pins].count(True) != 1:
         raise RequestError("Seeding does one thing at a time; give a LAYER, --list or --unpin PIN.")
     if layer is not None:
         order = _order_for(layer, request)
-        _seed(find_gateway(port), order, only_estimate=request.only_estimate)
+        _seed(peer.find(), order, only_estimate=request.only_estimate)
     elif unpin is not None:
         target = f"/pins/{quote(unpin, safe='') or '-'}"
-        find_gateway(port).delete(target, dict[str, str], STATUS_SECONDS)
+        peer.find().delete(target, dict[str, str], STATUS_SECONDS)
         print("Unpinned; its ground stays cached until the room is needed.")
     else:
-        _show_pins(find_gateway(port))
+        _show_pins(peer.find())
 
 
 def _order_for(layer: str, request: Request) -> Order:

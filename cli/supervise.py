@@ -2,14 +2,14 @@
 
 import math
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import msgspec
 import trio
 
-from ..bootstrap.local_peer import STATUS_SECONDS, Gateway, find_gateway, folder_with_invite
+from ..bootstrap.local_peer import Gateway, Whereabouts, folder_with_invite
+from ..bootstrap.reported import PeerReport, Report, report_of
 from ..bootstrap.state import Running, StateError, StateFolder
 from ..cache.errors import ParcelmeshError, RequestError
 from .launching import Launcher
@@ -21,31 +21,10 @@ SAMPLE_SECONDS = 1.0
 MAX_CONTACTS = 4
 
 
-class _Peer(msgspec.Struct):
-    id: str
-    name: str
-    state: str
-    addresses: list[str]
-    indicator: float
-    wants_help: bool
-    requests: float | None = None
-    """An older peer reports only its indicator."""
-
-    def reading(self) -> Reading:
-        load = self.indicator if self.requests is None else self.requests
-        return Reading(self.name, load, self.wants_help)
-
-
-class _Status(msgspec.Struct):
-    id: str
-    folder: str
-    addresses: list[str]
-    peers: list[_Peer]
-
-
 def run_supervise(
     limits: Limits,
-    port: int | None,
+    peer: Whereabouts,
+    environment: Mapping[str, str],
     join_flags: Sequence[str],
     start_command: str | None,
     stop_command: str | None,
@@ -58,9 +37,11 @@ def run_supervise(
         raise RequestError("--stop-command ends what --start-command began; give that too.")
     if start_command is not None and join_flags:
         raise RequestError("Flags for 'join' do not reach --start-command; write them into it.")
-    gateway = find_gateway(port)
-    status = gateway.get("/status", _Status, STATUS_SECONDS)
-    launcher = Launcher(_invite_of(gateway, status), join_flags, start_command, stop_command)
+    gateway = peer.find()
+    status = report_of(gateway)
+    launcher = Launcher(
+        _invite_of(gateway, status), environment, join_flags, start_command, stop_command
+    )
 
     async def command(lifetime: Lifetime) -> None:
         _say(f"Keeping {limits.least} to {limits.most} peers, by the load that {gateway.url} sees.")
@@ -77,7 +58,7 @@ class _Supervisor:
     def __init__(
         self,
         gateway: Gateway,
-        status: _Status,
+        status: Report,
         limits: Limits,
         launcher: Launcher,
         nursery: trio.Nursery,
@@ -101,9 +82,7 @@ class _Supervisor:
 
     async def _sample(self) -> list[Reading] | None:
         try:
-            status = await trio.to_thread.run_sync(
-                self._gateway.get, "/status", _Status, STATUS_SECONDS, abandon_on_cancel=True
-            )
+            status = await trio.to_thread.run_sync(report_of, self._gateway, abandon_on_cancel=True)
         except ParcelmeshError:
             status = None
         was_blind, self._is_blind = self._is_blind, status is None or status.id != self._status.id
@@ -117,7 +96,7 @@ class _Supervisor:
         for peer in living:
             if peer.name in self._scopes and peer.name not in known:
                 _say(f"{peer.name} has joined.")
-        return [peer.reading() for peer in living]
+        return list(map(_reading_of, living))
 
     def _obey(self, order: Order) -> None:
         if order.action == "start":
@@ -142,7 +121,12 @@ class _Supervisor:
             self._ended[name] = how
 
 
-def _invite_of(gateway: Gateway, status: _Status) -> str:
+def _reading_of(peer: PeerReport) -> Reading:
+    load = peer.indicator if peer.requests is None else peer.requests
+    return Reading(peer.name, load, peer.wants_help)
+
+
+def _invite_of(gateway: Gateway, status: Report) -> str:
     """The folder must name this gateway in turn, or any server could have peers sent to it."""
     folder = Path(status.folder)
     running = StateFolder(folder).read(Running)

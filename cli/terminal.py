@@ -2,7 +2,11 @@
 
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from rich.table import Table
+    from rich.text import Text
 
 ID_DIGITS_SHOWN = 6  # the last ones: every id begins alike
 
@@ -16,23 +20,37 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else "\N{REPLACEMENT CHARACTER}" for char in text)
 
 
+def fact_lines(facts: Mapping[str, str]) -> list[str]:
+    width = max(map(len, facts))
+    return [f"{label:<{width}}  {printable(value)}" for label, value in facts.items()]
+
+
 def show_facts(facts: Mapping[str, str], closing: str | None = None) -> None:
     """One write, never wrapped, so that each value can be copied or read by a script."""
-    width = max(map(len, facts))
-    lines = [f"{label:<{width}}  {printable(value)}" for label, value in facts.items()]
+    lines = fact_lines(facts)
     print("\n".join([*lines, "", printable(closing)] if closing else lines), flush=True)
+
+
+def table_of(
+    headings: Sequence[str], rows: Iterable[Sequence["str | Text"]], *, numbers: int = 0
+) -> "Table":
+    """The last `numbers` columns are set to the right."""
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    columns = [Column(heading, overflow="fold") for heading in headings]
+    for column in columns[len(columns) - numbers :]:
+        column.justify = "right"
+    table = Table(*columns, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) if isinstance(cell, str) else cell for cell in row))
+    return table
 
 
 def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     from rich.console import Console
-    from rich.table import Column, Table
-    from rich.text import Text
 
-    columns = (Column(heading, overflow="fold") for heading in headings)
-    table = Table(*columns, box=None, pad_edge=False)
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    Console().print(table)
+    Console().print(table_of(headings, rows))
 
 
 def show_tree(root: Branch) -> None:

@@ -2,23 +2,28 @@
 
 import inspect
 import json
+import time
+from types import SimpleNamespace
 
 import pytest
+import trio
 
 from parcelmesh.bootstrap import pages
+from parcelmesh.bootstrap import peer as arrivals
 from parcelmesh.bootstrap.invite import Invite
 from parcelmesh.bootstrap.peer import start_overlay
 from parcelmesh.bootstrap.state import Membership, Running, default_folders
 from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.eviction import REPLACEMENTS
 from parcelmesh.cache.sources.files.options import FileOptions
+from parcelmesh.cli import status
 from parcelmesh.cli.backend_commands import backend
 from parcelmesh.cli.bench import bench
 from parcelmesh.cli.peer_commands import start
 from parcelmesh.cli.sim import sim
 from parcelmesh.cli.terminal import show_table
 from parcelmesh.overlay.topologies.registry import TOPOLOGY_NAMES
-from support.local_peers import occupied_port, on_loopback, write_layer
+from support.local_peers import eventually, occupied_port, on_loopback, write_layer
 from support.world import LAYER, MemoryService, scatter
 
 FEATURES = scatter(seed=2, count=300, area=Box(-8.7, 41.1, -8.6, 41.2))
@@ -60,6 +65,41 @@ async def test_status_and_invite_pass_over_a_peer_that_crashed(ask, peer):
     assert await ask("invite") == f"{peer.overlay.invite}\n"
     assert json.loads(await ask("status", "--json"))["id"] == peer.node.id
     assert "[bold]Ana[/] (this peer)" in await ask("status")
+
+
+async def test_watching_outlasts_a_restart_and_stays_with_its_peer(tmp_path, command, monkeypatch):
+    file, watched, other = write_layer(tmp_path, FEATURES[:5]), *default_folders()[:2]
+    turns = [watched, other, watched]
+    running = []
+
+    async def run_from(folder, task_status):
+        async with start_overlay(file, on_loopback(folder.path, name=folder.path.name)):
+            running.append(stop := trio.Event())
+            task_status.started()
+            await stop.wait()
+        running.remove(stop)
+
+    async def next_turn():
+        for stop in running:
+            stop.set()
+        await eventually(lambda: not running)
+        if turns:
+            await nursery.start(run_from, turns.pop())
+
+    def pause(_):
+        trio.from_thread.run(next_turn)
+        if not running:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(arrivals, "REJOIN_SECONDS", 0)
+    monkeypatch.setattr(status, "time", SimpleNamespace(sleep=pause, strftime=time.strftime))
+    async with trio.open_nursery() as nursery:
+        await next_turn()
+        shown = await trio.to_thread.run_sync(command, "status", "--watch")
+    before, meanwhile, after = shown.split("Ctrl-C")[1:]
+    assert "peer-1 (this peer)" in before
+    assert "Waiting for the peer" in meanwhile
+    assert "peer-1 (this peer)" in after
 
 
 def test_names_cannot_steer_the_terminal(capsys):
