@@ -179,11 +179,9 @@ class Users:
         return page and Reading(page, began, trio.current_time(), invalidated)
 
     def _can_do_without_others(self, peer: Peer, query: Query, began: float) -> bool:
-        """Late or patchy answers are waited for, so loss and delay rule out the short deadline."""
         return not (
             query.freshness.only_cached
             or self._may_take_backend_for_down(peer, began, MIN_PROBE_INTERVAL_SECONDS)
-            or any(fault.kind in ("loss", "delay") for fault in self._verdict.plan.faults)
         )
 
     def _may_take_backend_for_down(self, peer: Peer, at: float, notice: float) -> bool:

@@ -78,8 +78,10 @@ class _Front:
         query = urlencode({"layer": sight.layer, "bbox": ",".join(map(str, sight.box))})
         reply = await self._through_a_peer(lambda url: fetch(demo.client, f"{url}/view?{query}"))
         total = await demo.traffic.summary()
+        view = msgspec.json.decode(reply.content, type=View)
         return msgspec.structs.replace(
-            msgspec.json.decode(reply.content, type=View),
+            view,
+            outage="The uplink is cut." if view.outage and demo.uplink.is_cut else view.outage,
             clock=trio.current_time(),
             counters=Counters(total.queries, total.hits, total.saved, total.seconds),
             counted="all peers",

@@ -31,3 +31,11 @@ def test_a_bad_cell_is_named_by_its_true_line_and_column(tmp_path):
     (tmp_path / "trace.csv").write_text(rows, encoding="utf-8")
     with pytest.raises(RequestError, match=r"Line 5 .*'n/a' under south"):
         read_trace(tmp_path / "trace.csv")
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"),
+    [(["--live", "--out", "results"], "leave out --out"), (["--port", 7600], "add --live")],
+)
+def test_a_flag_of_the_other_kind_of_run_is_refused(command, flags, remedy):
+    assert remedy in command(*TINY, *flags, fails=True)
