@@ -10,7 +10,7 @@ from typer import Argument, Option
 from ..bootstrap.settings import Settings
 from ..cache.sources.files.options import FileOptions
 from . import flags, peer_flags
-from .configuration import ClientConfig, environment_for_children
+from .configuration import ClientConfig, environment_for_children, origins_in
 from .groups import with_groups
 from .logs import log_flags
 
@@ -121,6 +121,33 @@ def status(
         watch_status(peer, interval, as_json=as_json)
     else:
         show_status(peer, as_json=as_json)
+
+
+@with_groups(log_flags, settings=peer_flags.peer_settings)
+def doctor(
+    context: typer.Context,
+    settings: Settings,
+    invite: Annotated[
+        list[str] | None, _invite_argument("Of the overlay to look for. Default: this peer's.")
+    ] = None,
+    source: Annotated[
+        str | None, Option(metavar="URL", help="A back-end to try. Default: the overlay's.")
+    ] = None,
+    wait: Annotated[
+        float, Option(metavar="SECONDS", min=0, max=600, help="For a first answer to mDNS.")
+    ] = 3.0,
+    as_json: Annotated[bool, Option("--json", help="One object a line for each finding.")] = False,
+) -> None:
+    """Say why peers do not meet, or data does not come. It changes nothing.
+
+    It takes the flags of 'join', and works whether a peer runs or not.
+    """
+    from ..bootstrap.doctor.examination import Visit
+    from .doctor import run_doctor
+
+    places = [origin.place for origin in origins_in(context).values()]
+    visit = Visit(settings, " ".join(invite) if invite else None, source, wait)
+    run_doctor(visit, places, as_json=as_json)
 
 
 @with_groups(peer=flags.local_peer)

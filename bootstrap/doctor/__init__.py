@@ -1,0 +1,1 @@
+"""Finding out why peers do not meet, or data does not come. Nothing here changes anything."""
