@@ -84,4 +84,4 @@ class SharedPacer:
         for ticket in self._wakers if hold > MAX_PAUSE_SECONDS else self._claimant.running:
             self._wakers[ticket].set()
         due = min(self._coordinator.due(), self._hold.until if hold else math.inf)
-        self._alarm.deadline = min(self._alarm.deadline, due)
+        self._alarm.deadline = min(self._alarm.deadline, due, self._claimant.due(now))

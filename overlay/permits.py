@@ -23,9 +23,11 @@ ROLL_CALL_SECONDS = 1.0
 """How long a coordinator waits to hear what a peer that is new to it already runs."""
 SILENCE_SECONDS = 5.0
 """Then a peer helps itself to its share. Membership replaces a crashed coordinator sooner."""
-BRIEF_SILENCE_SECONDS = 0.75
+BRIEF_SILENCE_SECONDS = 0.5
 """The same where shares do little harm: no rate limit, several turns, and few peers for each."""
 FEW_PEERS_PER_TURN = 2
+SILENCE_REMEMBERED_SECONDS = 2.0
+"""So that the requests of one query do not each sit it out."""
 MAX_PEERS_CALLED = 64
 """A larger overlay waits out the roll call, in which the busy peers report unasked."""
 HOLD_SLACK_SECONDS = 0.1
@@ -149,12 +151,13 @@ class Claimant:
         self._claimed: tuple[Tickets, Tickets, float] | None = None
         self._renew_at = math.inf
         self._silent_since = math.inf
-        self._last_start = -math.inf
+        self._unheeded_at = self._last_start = -math.inf
 
     def see(self, holders: Sequence[PeerId]) -> None:
         self._peers = len(holders)
         if holders[0] != self._coordinator:
             self._coordinator, self._silent_since = holders[0], math.inf
+            self._unheeded_at = -math.inf
             if len(holders) <= MAX_PEERS_CALLED or self._renew_at < math.inf:
                 self._claimed = None
 
@@ -168,7 +171,7 @@ class Claimant:
     def receive(self, peer: PeerId, message: Grant | RollCall, now: float) -> None:
         if peer != self._coordinator:
             return
-        self._silent_since = math.inf
+        self._silent_since, self._unheeded_at = math.inf, -math.inf
         if isinstance(message, RollCall):
             self._claimed = None
             return
@@ -181,8 +184,15 @@ class Claimant:
         """For how long a claim has gone unanswered; negative if none has."""
         return now - self._silent_since
 
+    def due(self, now: float) -> float:
+        """When the silence becomes too long, if it has yet to."""
+        due = self._silent_since + self._tolerated_silence()
+        return due if due > now else math.inf
+
     def step(self, now: float) -> Outgoing:
-        if self.silence(now) >= self._tolerated_silence():
+        if now >= self._silent_since + self._tolerated_silence():
+            self._unheeded_at = now
+        if now < self._unheeded_at + SILENCE_REMEMBERED_SECONDS:
             self._take_share(now)
         waiting, running, hold = self._claimable(now), tuple(self.running), self._hold.left(now)
         state = (waiting, running, self._hold.until)

@@ -1,5 +1,6 @@
 """Putting a question to other peers and collecting what comes back, within deadlines."""
 
+import math
 import random
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import contextmanager
@@ -70,8 +71,6 @@ class Asker:
         Peers that are known to be silent are left out, and all once the want's patience is spent.
         Raises what would happen to this peer too: `Crowded`, or the back-end's own error.
         """
-        if role == Role.RELAY:  # There is no other way, so it is worth every wait.
-            return await self._collect(replace(want, patience=None), role, shares, first_hop)
         is_spent = _seconds_to_wait(want) < OVERDUE_SECONDS
         asked = {p: shares[p] for p in shares if not (is_spent or p in self._silences)}
         if first_hop and first_hop in self._silences:
@@ -82,6 +81,11 @@ class Asker:
                 collected.missing += shares[peer]
                 collected.unhelpful.add(peer)
         return collected
+
+    async def collect_through(self, holder: PeerId, want: Want) -> Collected:
+        """From a peer with the back-end. There is no other way, so it is worth every wait."""
+        want = replace(want, patience=None)
+        return await self._collect(want, Role.RELAY, {holder: want.cells}, None)
 
     async def _collect(
         self,
@@ -101,26 +105,31 @@ class Asker:
                 first_hop, ask_for(want, query_id, self._node.id, role, asked_at, named)
             )
             while not ledger.settled:
-                event = await _next_event(inbox, ledger.deadline)
-                if event is None:
-                    ledger.excuse(self._silences.replied_at, self._silences.acked_at)
-                    if overdue := ledger.take_overdue(trio.current_time()):
-                        self._silences.challenge(overdue)
-                    ledger.expire(trio.current_time())
-                elif isinstance(reply := event[1], Answer) and not includes(
-                    reply.progress, progress
-                ):
-                    # It has yet to hear of an invalidation, and may have sent what that voids.
-                    ledger.refuse(event[0], reply.cells)
-                else:
-                    _enter(event, ledger, collected, asked_at, role)
-                if want.patience:
-                    _spend(want.patience, ledger, event)
+                with _charging(want.patience, query_id, ledger):
+                    event = await _next_event(inbox, ledger.deadline)
+                    if event is None:
+                        self._heed_silence(ledger)
+                    elif isinstance(reply := event[1], Answer) and not includes(
+                        reply.progress, progress
+                    ):
+                        # It has yet to hear of an invalidation, and may have sent what that voids.
+                        ledger.refuse(event[0], reply.cells)
+                    else:
+                        _enter(event, ledger, collected, asked_at, role)
+                if want.patience and event and isinstance(event[1], Answer) and event[1].waited:
+                    now = trio.current_time()
+                    want.patience.spend(now - event[1].waited, now)
             for peer in ledger.unhelpful:
                 self._node.doubt(peer)
             bundles = [self._whole(bundle, named) for bundle in collected.bundles]
             return Collected(bundles, ledger.unanswered, ledger.unhelpful, collected.failure)
         return Collected(missing=list(want.cells), unhelpful=set(shares))
+
+    def _heed_silence(self, ledger: Ledger) -> None:
+        ledger.excuse(self._silences.replied_at, self._silences.acked_at)
+        if overdue := ledger.take_overdue(trio.current_time()):
+            self._silences.challenge(overdue)
+        ledger.expire(trio.current_time())
 
     async def collect_each(
         self, want: Want, role: Role, shares: Mapping[PeerId, Sequence[Cell]]
@@ -178,18 +187,23 @@ class Asker:
 
 
 def _seconds_to_wait(want: Want) -> float:
-    """For the first word. With no back-end to fall back on, patience does not run out."""
-    if want.patience is None or want.cached_only:
-        return SILENCE_SECONDS
-    return min(SILENCE_SECONDS, want.patience.seconds_left)
+    """With no back-end to fall back on, patience does not run out."""
+    return math.inf if want.patience is None or want.cached_only else want.patience.seconds_left
 
 
-def _spend(patience: Patience, ledger: Ledger, event: _Event | None) -> None:
-    now = trio.current_time()
-    if (since := ledger.take_vain_wait()) is not None:
-        patience.spend(since, now)
-    if event and isinstance(answer := event[1], Answer) and answer.waited:
-        patience.spend(now - answer.waited, now)
+@contextmanager
+def _charging(patience: Patience | None, query_id: int, ledger: Ledger) -> Generator[None]:
+    if patience is None:
+        yield
+        return
+    patience.at_stake[query_id] = ledger.late_from
+    try:
+        yield
+    finally:
+        del patience.at_stake[query_id]
+        since = ledger.take_lost_time()
+        if since is not None and since < (now := trio.current_time()):
+            patience.spend(since, now)
 
 
 def _offer(inbox: trio.MemorySendChannel[_Event], event: _Event) -> None:
@@ -226,18 +240,19 @@ def _enter(
         case None:
             ledger.lose(sender)
         case Working():
-            ledger.claim(sender, reply.cells, trio.current_time(), reply.seconds)
+            ledger.claim(sender, reply.cells, trio.current_time(), reply.seconds, reply.worked)
         case Answer():
             is_owner = role not in (Role.HELP, Role.RELAY)
             bundles = [unpack(each, sender, asked_at, is_owner=is_owner) for each in reply.bundles]
             ledger.note_answer(sender, trio.current_time())
-            if ledger.tick(reply.cells):
+            if ledger.tick(reply.cells, trio.current_time()):
                 collected.bundles += bundles
         case Failed() if reply.status != BackendError.status:
             # That peer's uplink, or its load: another may do better.
             ledger.refuse(sender, reply.cells)
             collected.failure = unpack_failure(reply)
         case Failed() | TooCrowded():
+            ledger.tick(reply.cells, trio.current_time())
             raise unpack_failure(reply)
         case Layers() | SchemaReply():
             pass

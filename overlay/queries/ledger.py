@@ -11,6 +11,11 @@ SILENCE_SECONDS = 0.8
 """How long a cell may go unmentioned."""
 OVERDUE_SECONDS = 0.3
 """By when a peer that works on a cell has usually said so. No shorter wait is worth a question."""
+WORKING_INTERVAL_SECONDS = 0.2
+LONG_TRANSFER_SECONDS = 0.5
+"""An answer that may take longer than this on a slow link is not late meanwhile."""
+UNHEARD_TRANSFER_SHARE = 0.25
+"""Of that time. For the rest, probes have to show that the link is slow and not stuck."""
 MAX_QUEUED_SECONDS = 3.0
 """How much longer a cell may go unmentioned by a peer that is audibly busy. It may be lost."""
 MAX_UNCLAIMED_SECONDS = 0.8
@@ -20,20 +25,32 @@ MAX_UNCLAIMED_SECONDS = 0.8
 @dataclass(slots=True)
 class _Entry:
     peer: PeerId
-    mentioned_at: float
+    late_from: float
+    """When the question was put, plus the time for which the peer has accounted."""
     overdue_at: float
     deadline: float
     claimed: bool
-    excused_seconds: float = 0.0
+    excusable_seconds: float = MAX_UNCLAIMED_SECONDS
+    transfer_seconds: float = 0.0
+    """The part of `late_from` that is earned only if the answer comes."""
 
 
 class Ledger:
     def __init__(
-        self, shares: Mapping[PeerId, Sequence[Cell]], first_hop: PeerId, now: float, seconds: float
+        self,
+        shares: Mapping[PeerId, Sequence[Cell]],
+        first_hop: PeerId,
+        now: float,
+        patience_seconds: float = math.inf,
     ) -> None:
-        """`shares` says who is expected to mention what within `seconds`; any peer may."""
+        """`shares` says who is expected to mention what; any peer may.
+
+        Whatever is heard, no cell is awaited for longer than its peer's work and the patience.
+        """
         self._first_hop = first_hop
-        self._seconds = seconds
+        self._asked_at = now
+        self._patience_seconds = patience_seconds
+        self._seconds = seconds = min(SILENCE_SECONDS, patience_seconds)
         self._open = {
             cell: _Entry(peer, now, now + OVERDUE_SECONDS, now + seconds, claimed=False)
             for peer, share in shares.items()
@@ -42,7 +59,7 @@ class Ledger:
         self.unanswered: list[Cell] = []
         self.unhelpful: set[PeerId] = set()
         """Peers that had the question, and are not worth asking again."""
-        self._in_vain_since = math.inf
+        self._lost_since = math.inf
         self._answered_at: dict[PeerId, float] = {}
 
     @property
@@ -54,14 +71,41 @@ class Ledger:
         """When there is next something for `take_overdue` or `expire` to do."""
         return min(min(entry.overdue_at, entry.deadline) for entry in self._open.values())
 
-    def claim(self, peer: PeerId, claimed: Iterable[Cell], now: float, seconds: float) -> None:
-        """A peer that is at work gets all the time that it asks for, lest two fetch the same."""
-        until = now + seconds
+    @property
+    def late_from(self) -> float:
+        return min((entry.late_from for entry in self._open.values()), default=math.inf)
+
+    def claim(
+        self,
+        peer: PeerId,
+        claimed: Iterable[Cell],
+        now: float,
+        seconds: float,
+        worked: float | None,
+    ) -> None:
+        """A peer that is at work gets the time that it takes, lest two fetch the same.
+
+        What it has `worked` tells that from the time that its words spent on the way.
+        """
+        transfer = seconds - SILENCE_SECONDS
+        transfer = transfer if transfer > LONG_TRANSFER_SECONDS else 0.0
+        late_from = (now if worked is None else min(now, self._asked_at + worked)) + transfer
+        has_choice = self._patience_seconds < math.inf
+        on_proof = transfer * (1 - UNHEARD_TRANSFER_SHARE) if has_choice else 0.0
+        until = now + seconds - on_proof
         overdue_at = until - SILENCE_SECONDS + OVERDUE_SECONDS
+        excusable = MAX_QUEUED_SECONDS + on_proof
         for cell in claimed:
             entry = self._open.get(cell)
             if entry is not None and (entry.peer == peer or not entry.claimed):
-                self._open[cell] = _Entry(peer, now, overdue_at, until, claimed=True)
+                since = max(late_from, entry.late_from)
+                entry = _Entry(peer, since, overdue_at, until, True, excusable, transfer)
+                entry.deadline = min(until, self._limit(entry))
+                self._open[cell] = entry
+
+    def _limit(self, entry: _Entry) -> float:
+        """A peer's last word may be an interval old while all is well."""
+        return entry.late_from + self._patience_seconds + WORKING_INTERVAL_SECONDS * entry.claimed
 
     def note_answer(self, peer: PeerId, now: float) -> None:
         self._answered_at[peer] = now
@@ -81,17 +125,20 @@ class Ledger:
                 until = self._answered_at[entry.peer] + self._seconds
             else:  # The question has to pass both.
                 until = min(replied_at(entry.peer), replied_at(self._first_hop)) + self._seconds
-            most = MAX_QUEUED_SECONDS if entry.claimed else MAX_UNCLAIMED_SECONDS
-            more = min(until - entry.deadline, most - entry.excused_seconds)
+            more = min(min(until, self._limit(entry)) - entry.deadline, entry.excusable_seconds)
             if more > 0:
-                entry.excused_seconds += more
+                entry.excusable_seconds -= more
                 entry.deadline += more
                 allowed = SILENCE_SECONDS if entry.claimed else self._seconds
                 entry.overdue_at = entry.deadline - allowed + OVERDUE_SECONDS
 
-    def tick(self, answered: Iterable[Cell]) -> bool:
+    def tick(self, answered: Iterable[Cell], now: float) -> bool:
         """Whether the answer brought anything that was still awaited."""
-        return sum(self._open.pop(cell, None) is not None for cell in answered) > 0
+        entries = [entry for cell in answered if (entry := self._open.pop(cell, None))]
+        since = min((entry.late_from for entry in entries), default=now)
+        if now - since > OVERDUE_SECONDS:
+            self._lost_since = min(self._lost_since, since)
+        return bool(entries)
 
     def refuse(self, peer: PeerId, refused: Iterable[Cell]) -> None:
         self.unhelpful.add(peer)
@@ -118,9 +165,9 @@ class Ledger:
                     peers[self._first_hop] = None
         return list(peers)
 
-    def take_vain_wait(self) -> float | None:
-        """When the wait began for the cells that have been given up since the last call."""
-        since, self._in_vain_since = self._in_vain_since, math.inf
+    def take_lost_time(self) -> float | None:
+        """Since when the cells were late that have been given up or come overdue meanwhile."""
+        since, self._lost_since = self._lost_since, math.inf
         return since if since < math.inf else None
 
     def expire(self, now: float) -> None:
@@ -132,5 +179,6 @@ class Ledger:
 
     def _give_up(self, lost: Iterable[Cell]) -> None:
         for cell in lost:
-            self._in_vain_since = min(self._in_vain_since, self._open.pop(cell).mentioned_at)
+            entry = self._open.pop(cell)
+            self._lost_since = min(self._lost_since, entry.late_from - entry.transfer_seconds)
             self.unanswered.append(cell)

@@ -132,6 +132,8 @@ class Working(Message, tag="working"):
     id: int
     cells: tuple[Cell, ...]
     seconds: Annotated[float, msgspec.Meta(ge=0, le=MAX_PROMISED_SECONDS)]
+    worked: Annotated[float, msgspec.Meta(ge=0)] | None = None
+    """Seconds since the question arrived, less those lost on other peers."""
 
 
 class Answer(Message, tag="answer"):
@@ -141,7 +143,7 @@ class Answer(Message, tag="answer"):
     progress: Progress = msgspec.field(default_factory=Progress)
     """The invalidations that the sender had applied when it began."""
     waited: Annotated[float, msgspec.Meta(ge=0, le=MAX_PROMISED_SECONDS)] = 0.0
-    """Seconds that it spent on silent peers, which count against the asker's patience."""
+    """Seconds that it lost on other peers, which count against the asker's patience."""
 
     def is_sound(self) -> bool:
         return all(bundle.is_sound() for bundle in self.bundles)

@@ -9,7 +9,7 @@ from ..identity import PeerId
 from ..node import Node
 from .asking import Asker
 from .catalogue import MAX_PEERS_TRIED, Catalogue, no_holder
-from .messages import Answer, AskFeature, Failed, Role
+from .messages import Answer, AskFeature, Failed
 from .packing import unpack, unpack_failure
 
 
@@ -31,7 +31,7 @@ class Relay:
         ):
             holder = left[0]
             tried.add(holder)
-            collected = await self._asker.collect(want, Role.RELAY, {holder: want.cells})
+            collected = await self._asker.collect_through(holder, want)
             bundles += collected.bundles
             if not collected.missing:
                 return bundles

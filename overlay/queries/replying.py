@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
 import numpy as np
 import trio
@@ -11,15 +12,15 @@ from ...cache.cells import Cell
 from ...cache.crowds import Crowded
 from ...cache.errors import ParcelmeshError, UnavailableError
 from ...cache.features import ROW
+from ...cache.patience import Patience
 from ..identity import PeerId
 from ..node import Node
 from ..transport.interface import MAX_MESSAGE_BYTES
-from .ledger import SILENCE_SECONDS
+from .ledger import SILENCE_SECONDS, WORKING_INTERVAL_SECONDS
 from .messages import Answer, Reply, Working
 from .packing import pack_failure
 
 MAX_QUESTIONS_IN_FLIGHT = 512
-WORKING_INTERVAL_SECONDS = 0.2
 SLOWEST_LINK_BYTES_PER_SECOND = 1 << 20
 BULK_BYTES = 64 << 10  # larger answers let heartbeats overtake them
 MAX_ANSWER_BYTES = MAX_MESSAGE_BYTES * 9 // 10
@@ -27,11 +28,24 @@ MAX_ANSWER_BYTES = MAX_MESSAGE_BYTES * 9 // 10
 _log = logging.getLogger(__name__)
 
 
+class _Question(NamedTuple):
+    asker: PeerId
+    id: int
+    cells: tuple[Cell, ...]
+    arrived_at: float
+    patience: Patience | None
+
+    def working(self, seconds: float = SILENCE_SECONDS) -> Working:
+        now = trio.current_time()
+        lost = self.patience.seconds_lost(now) if self.patience else 0.0
+        return Working(self.id, self.cells, seconds, max(0.0, now - self.arrived_at - lost))
+
+
 class Replier:
     def __init__(self, node: Node, nursery: trio.Nursery) -> None:
         self._node = node
         self._nursery = nursery
-        self._at_work: dict[int, tuple[float, PeerId, Working]] = {}
+        self._at_work: dict[int, tuple[float, _Question]] = {}
         """With the time of each one's next reminder, in that order."""
         self._numbers = itertools.count()
         self._is_reminding = False
@@ -42,24 +56,26 @@ class Replier:
         query_id: int,
         wanted: tuple[Cell, ...],
         work: Callable[[], Awaitable[Reply]],
+        patience: Patience | None = None,
     ) -> None:
-        """Send the asker what `work` returns, or why it failed."""
+        """Send the asker what `work` returns, or why it failed. It may draw on `patience`."""
         if len(self._at_work) >= MAX_QUESTIONS_IN_FLIGHT:
             busy = UnavailableError("A peer has too many questions to answer; try again shortly.")
             self._node.send(asker, pack_failure(busy, query_id, wanted))
             return
-        number, working = next(self._numbers), Working(query_id, wanted, SILENCE_SECONDS)
-        self._at_work[number] = trio.current_time() + WORKING_INTERVAL_SECONDS, asker, working
-        self._nursery.start_soon(self._reply, number, asker, working, work)
+        number, now = next(self._numbers), trio.current_time()
+        question = _Question(asker, query_id, wanted, now, patience)
+        self._at_work[number] = now + WORKING_INTERVAL_SECONDS, question
+        self._nursery.start_soon(self._reply, number, question, work)
         if not self._is_reminding:
             self._is_reminding = True
             self._nursery.start_soon(self._keep_askers_waiting)
 
     async def _reply(
-        self, number: int, asker: PeerId, working: Working, work: Callable[[], Awaitable[Reply]]
+        self, number: int, question: _Question, work: Callable[[], Awaitable[Reply]]
     ) -> None:
         try:
-            self._send(asker, working, await _outcome(working, work))
+            self._send(question, await _outcome(question, work))
         finally:
             del self._at_work[number]
 
@@ -70,37 +86,37 @@ class Replier:
         """
         await trio.sleep(WORKING_INTERVAL_SECONDS)
         while self._at_work:
-            number, (due, asker, working) = next(iter(self._at_work.items()))
+            number, (due, question) = next(iter(self._at_work.items()))
             if due <= (now := trio.current_time()):
                 del self._at_work[number]
-                self._at_work[number] = now + WORKING_INTERVAL_SECONDS, asker, working
-                self._node.send(asker, working)
+                self._at_work[number] = now + WORKING_INTERVAL_SECONDS, question
+                self._node.send(question.asker, question.working())
             else:
                 await trio.sleep_until(due)
         self._is_reminding = False
 
-    def _send(self, asker: PeerId, working: Working, reply: Reply) -> None:
-        size = _size_of(reply)
+    def _send(self, question: _Question, reply: Reply) -> None:
+        asker, size = question.asker, _size_of(reply)
         if size > MAX_ANSWER_BYTES:
             error = UnavailableError("An answer is too large to pass between peers; ask for less.")
-            self._node.send(asker, pack_failure(error, working.id, working.cells))
+            self._node.send(asker, pack_failure(error, question.id, question.cells))
         elif size > BULK_BYTES:
-            seconds = working.seconds + size / SLOWEST_LINK_BYTES_PER_SECOND
-            self._node.send(asker, Working(working.id, working.cells, seconds))
+            seconds = SILENCE_SECONDS + size / SLOWEST_LINK_BYTES_PER_SECOND
+            self._node.send(asker, question.working(seconds))
             self._node.send(asker, reply, bulk=True)
         else:
             self._node.send(asker, reply)
 
 
-async def _outcome(working: Working, work: Callable[[], Awaitable[Reply]]) -> Reply:
+async def _outcome(question: _Question, work: Callable[[], Awaitable[Reply]]) -> Reply:
     try:
         return await work()
     except (Crowded, ParcelmeshError) as failure:
-        return pack_failure(failure, working.id, working.cells)
+        return pack_failure(failure, question.id, question.cells)
     except Exception:
         _log.exception("Could not answer a peer")
         bug = ParcelmeshError("A peer hit an internal error; see its log.")
-        return pack_failure(bug, working.id, working.cells)
+        return pack_failure(bug, question.id, question.cells)
 
 
 def _size_of(reply: Reply) -> int:

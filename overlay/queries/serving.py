@@ -62,8 +62,9 @@ class Server:
                 self._node.send(server, passed)
                 return
         self.served += 1
-        work = partial(self._answer, sender, ask, ground, now, self._log.progress)
-        self._replier.start(ask.asker, ask.id, ground, work)
+        patience = Patience(SILENCE_SECONDS)  # Here the query may sit out one silence.
+        work = partial(self._answer, sender, ask, ground, now, self._log.progress, patience)
+        self._replier.start(ask.asker, ask.id, ground, work, patience)
 
     async def _answer(
         self,
@@ -72,8 +73,8 @@ class Server:
         ground: tuple[Cell, ...],
         asked_at: float,
         progress: Progress,
+        patience: Patience,
     ) -> Answer:
-        patience = Patience(SILENCE_SECONDS)  # Here the query may sit out one silence.
         want = replace(want_of(ask, ground, asked_at), patience=patience)
         if want.cached_only:
             await self._warming.wait()

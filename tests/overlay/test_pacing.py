@@ -157,6 +157,17 @@ async def test_a_silent_coordinator_is_replaced_within_two_seconds(autojump_cloc
     assert crowd.starts[-1] - asked < 2
 
 
+async def test_requests_in_a_row_wait_only_once_for_a_silent_coordinator(autojump_clock):
+    async with crowd_of(3, Pace(), reply_seconds=0.01) as (crowd, mesh):
+        coordinator, asker, _ = by_id(mesh)
+        await trio.sleep(0.1)  # between two ticks
+        send = coordinator.send
+        coordinator.send = lambda to, said: isinstance(said, permits.Grant) or send(to, said)
+        with trio.fail_after(permits.BRIEF_SILENCE_SECONDS + 0.05):
+            for _ in range(4):
+                await crowd.ask(asker)
+
+
 @pytest.mark.parametrize(
     ("pace", "peers", "share"),
     [(Pace(), 4, 1), (Pace(), 9, 0), (Pace(concurrency=1), 2, 0), (Pace(3, 6), 3, 0)],
