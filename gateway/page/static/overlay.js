@@ -35,7 +35,7 @@ export function overlayPainter(map) {
         drawnIn("ground", "ground"),
       ),
     ]);
-    links([[...seats], view.links, names], () => [
+    links([[...seats], view.links, view.own_id, names], () => [
       linkLines(view.links, seats),
       ...seatMarks(view, seats),
     ]);
