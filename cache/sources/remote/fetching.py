@@ -207,6 +207,8 @@ class Fetch:
         if self._hollows:
             raise _HollowError
         total = first.matched if self._limits.trusts(first.matched) else None
+        if total is not None and first.former_count is not None:
+            raise self._recounted(first.former_count, total)
         gleaning = Gleaning(self._replies.identities, known, total)
         orders = [*await trio.to_thread.run_sync(orders_for, first.pages[0].encoded), ()]
         longest = max(1, min(self._limits.longest_page, first.limit))
@@ -217,10 +219,7 @@ class Fetch:
             has_ended = await self._walk(box, walk)
             is_recounted |= walk.matched not in (None, first.matched)
             if is_recounted and total is not None:
-                raise RecountError(
-                    f"The back-end counts {total} features of {self._replies.name!r} and then "
-                    f"{walk.matched}; try again if the layer is being edited."
-                )
+                raise self._recounted(total, walk.matched)
             add = partial(gleaning.add, walk, has_ended=has_ended)
             if (answer := await trio.to_thread.run_sync(add)) is not None:
                 return answer
@@ -321,6 +320,12 @@ class Fetch:
         """Only ever before a further request: what is complete and in hand is worth keeping."""
         if tally.sound and self._most is not None:
             refuse_crowd(tally.features, box or WORLD, self._most, tally.matched)
+
+    def _recounted(self, before: int, after: int | None) -> RecountError:
+        return RecountError(
+            f"The back-end counts {before} features of {self._replies.name!r} and then {after}; "
+            "try again if the layer is being edited."
+        )
 
     def _unproven(self, found: int, count: int | None) -> UnprovenError:
         name = self._replies.name

@@ -91,6 +91,8 @@ class Tally:
         self.pages: list[Features] = []
         self.rows = 0
         self.matched: int | None = None
+        self.former_count: int | None = None
+        """If the count changed between two pages."""
         self.more = False
         self.cursor: str | None = None
         self.whole = False
@@ -115,7 +117,7 @@ class Tally:
             self.matched = None  # Whatever that number was, it was not the total.
         if page.matched is not None and page.matched >= distinct:
             if self.matched not in (None, page.matched):
-                self.sound = False
+                self.sound, self.former_count = False, self.matched
             self.matched = page.matched
 
     @property
