@@ -115,8 +115,13 @@ class PackedBundle(msgspec.Struct, array_like=True):
             and are_cells(self.missing)
             and are_cells([parcel[0] for parcel in self.parcels])
             and not math.isnan(self.oldest)
-            and (not self.parcels or self._has_readable_shapes())
+            and (not self.parcels or (self._has_distinct_keys() and self._has_readable_shapes()))
         )
+
+    def _has_distinct_keys(self) -> bool:
+        """A repeated one would spoil the store's reference counts, which no invalidation mends."""
+        keys = np.sort(np.frombuffer(self.rows, dtype=ROW)["key"])
+        return bool((keys[1:] != keys[:-1]).all())
 
     def _has_readable_shapes(self) -> bool:
         """Parcels are cached, where one that cannot be read would fail every query to meet it."""

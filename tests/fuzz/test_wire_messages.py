@@ -15,8 +15,10 @@ import pytest
 import trio
 
 from parcelmesh.cache.errors import ParcelmeshError
+from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
+from parcelmesh.cache.source import Bundle, Origin, Parcel
 from parcelmesh.cache.sources.remote.pacing import Pace
 from parcelmesh.overlay import permits, placement
 from parcelmesh.overlay.charter import CharterReply, CharterRequest
@@ -26,6 +28,7 @@ from parcelmesh.overlay.membership.records import _CONTEXT
 from parcelmesh.overlay.pacing import SharedPacer
 from parcelmesh.overlay.queries import messages as queries
 from parcelmesh.overlay.queries.canvassing import AskHeldFeature
+from parcelmesh.overlay.queries.packing import pack
 from parcelmesh.overlay.queries.widener import Fetching, Missed
 from parcelmesh.overlay.seeding.ground import cells_over
 from parcelmesh.overlay.seeding.orders import Order, Step
@@ -153,6 +156,13 @@ def test_no_message_ends_a_peer_or_its_answers(seed, caplog, record_property):
     with patch("time.time_ns", wall_clock_ns):
         record_property("damaged", run_virtually(partial(damage_and_recover, seed), seed))
     assert [record.exc_info[1] for record in caplog.records if record.exc_info] == []
+
+
+@pytest.mark.parametrize(("rows", "is_sound"), [([0, 1, 2], True), ([0, 1, 0], False)])
+def test_a_parcel_that_holds_a_feature_twice_is_dropped(rows, is_sound):
+    features = features_from([msgspec.json.encode(FEATURES[row]) for row in rows])
+    bundle = Bundle(features, (Parcel(GROUND[0], 0),), Origin.LOCAL)
+    assert queries.Answer(1, GROUND[:1], [pack(bundle, 0)]).is_sound() == is_sound
 
 
 def wall_clock_ns():
