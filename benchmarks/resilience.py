@@ -68,7 +68,7 @@ def cells_of(figures):
     """One that misses its target ends with an exclamation mark."""
     judged = [
         (len(figures.wrong), 0),
-        (len(figures.failed + figures.failed_on_return), 0),
+        (len(figures.failed), 0),
         (figures.slowest_seconds, SLOWEST_SECONDS),
         (figures.noticing_seconds, NOTICING_SECONDS),
         (figures.healing_seconds, HEALING_SECONDS),
@@ -108,9 +108,7 @@ def main():
                 cells = cells_of(figures)
                 misses += sum(cell.endswith("!") for cell in cells)
                 print(row(name, cells), file=table, flush=True)
-                for complaint in dict.fromkeys(
-                    figures.wrong + figures.failed + figures.failed_on_return
-                ):
+                for complaint in dict.fromkeys(figures.wrong + figures.failed):
                     print(f"{name}: {complaint}")
     return 1 if misses else 0
 

@@ -43,8 +43,6 @@ class Figures:
     queries: int
     wrong: list
     failed: list
-    failed_on_return: list
-    """By peers whose way to the back-end was back, in the moment before they found that out."""
     slowest_seconds: float
     noticing_seconds: float | None
     """Until each peer has given up all that it cannot hear; `None` if it hears all."""
@@ -71,14 +69,11 @@ def undergo(crew, oracle, fault, seconds, seed, aftermath_seconds=AFTERMATH_SECO
             time.sleep(aftermath_seconds)
     outcomes += late
     owed = [each for each in outcomes if each.peer not in effect.stranded or each.began > healed]
-    failing = [each for each in owed if each.failure]
-    returning = [each for each in failing if each.peer in effect.stranded and each.began < whole]
     unheard = {peer: len(crew.peers) - len(side) for side in effect.sides for peer in side}
     return Figures(
         queries=len(outcomes),
         wrong=[each.mistake for each in outcomes if each.mistake],
-        failed=[each.failure for each in failing if each not in returning] + effect.failures,
-        failed_on_return=[each.failure for each in returning],
+        failed=[each.failure for each in owed if each.failure] + effect.failures,
         slowest_seconds=max(each.seconds for each in owed),
         noticing_seconds=noticing,
         healing_seconds=whole - healing_began,
