@@ -14,6 +14,7 @@ from ...cache.boxes import WORLD, Box, bounding
 from ..identity import PeerId
 
 MAX_ENTRIES = 1_024
+"""Beyond this, the newest half stay, and of the rest one for each issuer and layer."""
 MAX_ISSUERS = 1_024  # more than can live at once, or they would push each other out for ever
 MAX_NUMBER = 2**62  # so that the next ones still fit into a message
 MAX_AGE_SECONDS = 1e12
