@@ -21,4 +21,6 @@ def run_open(gateway: Gateway, *, only_print: bool) -> None:
     elif open_browser(address):
         print(f"Opening {gateway.url}/ in the browser.")
     else:
-        raise ParcelmeshError("There is no screen to open a browser on; get the address with --print.")
+        raise ParcelmeshError(
+            "There is no screen to open a browser on; get the address with --print."
+        )

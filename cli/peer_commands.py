@@ -1,6 +1,7 @@
 """The commands that run peers and look after them, and their flags."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -205,6 +206,9 @@ def demo(
     no_browser: flags.NoBrowser = False,
 ) -> None:
     """Run peers in front of a slow back-end with a generated city, all on loopback."""
+    from ..bootstrap.access import PREFIX
     from .demo import run_demo
 
+    for name in [name for name in os.environ if name.startswith(PREFIX)]:
+        del os.environ[name]  # they are for a real back-end, and its peers would inherit them
     run_demo(peers, topology, port, once=once, browser=not no_browser)

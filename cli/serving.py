@@ -1,5 +1,6 @@
 """`start` and `join`."""
 
+import logging
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 
@@ -13,6 +14,8 @@ from .heap import Heap
 from .running import Lifetime, run
 from .terminal import duration_text, show_facts, size_text
 
+logger = logging.getLogger(__name__)
+
 
 def serve(opening: AbstractAsyncContextManager[Peer], *, until_eof: bool) -> None:
     heap = Heap()
@@ -20,8 +23,13 @@ def serve(opening: AbstractAsyncContextManager[Peer], *, until_eof: bool) -> Non
     async def command(lifetime: Lifetime) -> None:
         async with opening as peer, trio.open_nursery() as nursery:
             _introduce(peer)
+            places = peer.url, peer.addresses[0]
+            logger.info(
+                "Serving clients at %s and peers at %s.", *places, extra={"event": "serving"}
+            )
             nursery.start_soon(heap.keep_trimmed)
             await lifetime.serve()
+            logger.info("Leaving the overlay.", extra={"event": "leaving"})
             nursery.cancel_scope.cancel()
 
     run(command, until_eof=until_eof)

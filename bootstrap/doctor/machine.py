@@ -70,7 +70,7 @@ def _port(flag: str, users: str, host: str, chosen: int | None, default: int) ->
             probe.bind((host, port))
     except (OSError, TypeError, UnicodeError) as error:
         if getattr(error, "errno", None) != errno.EADDRINUSE:
-            remedy = f"give {flag} a port from 1024 up, at an address of this machine"
+            remedy = "choose an address of this machine, and a port from 1024 up"
             return Finding("Ports", "problem", f"{place} cannot be opened ({error}); {remedy}.")
     if not is_taken(host, port):  # which, like a peer, overlooks connections that have just closed
         return Finding("Ports", "ok", f"{place} is free.")

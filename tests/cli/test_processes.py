@@ -40,7 +40,9 @@ def test_quick_commands_load_no_heavy_library():
     code += "parcelmesh.query, parcelmesh.ParcelmeshError\n"
     code += "print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numpy", "trio", "httpx2", "cryptography", "filelock"} & set(loaded)
+    assert not {"numpy", "trio", "httpx2", "cryptography", "filelock", "prometheus_client"} & set(
+        loaded
+    )
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows cannot send these signals")
@@ -57,7 +59,8 @@ def test_start_serves_when_it_says_so_and_leaves_cleanly(tmp_path, stop):
 
 
 def test_demo_saves_requests_and_its_processes_end_even_if_it_is_killed(tmp_path):
-    with running("demo", "--peers", 2, "--port", 0, TMPDIR=str(tmp_path)) as demo:
+    stray = {"PARCELMESH_MEMORY": "lots", "PARCELMESH_AUTH_BEARER": "for another back-end"}
+    with running("demo", "--peers", 2, "--port", 0, TMPDIR=str(tmp_path), **stray) as demo:
         said = "".join(itertools.takewhile(lambda line: "Ctrl-C" not in line, demo.stdout))
         ports = re.findall(r"http://127.0.0.1:(\d+)", said)
         assert [listens(port) for port in ports] == [True] * 3, said
