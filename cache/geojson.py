@@ -9,12 +9,14 @@ from typing import Any
 import msgspec
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from .boxes import WORLD, Box
 from .errors import BackendError
-from .features import Features, Objects, objects, points_inside
+from .features import Features, Objects, key_of, objects, points_inside
 from .geometries import read_geometries
 
+FEATURES_AT_ONCE = 500  # indexing takes several times their size, and the heap stays that large
 PLACE_DEGREES = 1e-5
 """How closely a derived id says where its feature is."""
 
@@ -43,21 +45,29 @@ _UNREADABLE = (
 def features_from(encoded: Sequence[bytes]) -> Features:
     """Index features, in order. Only white space and unusable ids are changed.
 
+    A text that needs no change is kept as it is, so it should be `tight`.
+
     A feature with no id is given one, made from its content and its place, and numbered among its
     exact twins. Different features that share an id each get a suffix, because clients merge by id
     too. The same id on the same content is a repeat, which `Features.distinct` removes.
     """
-    try:
-        texts = [tight(msgspec.json.format(text, indent=-1)) for text in encoded]
-        outlines = [_OUTLINE.decode(text) for text in texts]
-        geometries = _geometries_of(outlines)
-    except _UNREADABLE as error:
-        raise _malformed(error) from error
-    ids = [outline.id for outline in outlines]
-    for index, derived in _derived_ids(ids, texts, geometries).items():
-        ids[index] = derived
-        texts[index] = with_members(texts[index], {"id": msgspec.json.encode(derived)})
-    return Features.of(ids, texts, geometries)
+    ids: list[object] = []
+    blocks: list[Features] = []
+    for start in range(0, len(encoded), FEATURES_AT_ONCE):
+        try:
+            texts = list(map(_compact, encoded[start : start + FEATURES_AT_ONCE]))
+            outlines = [_OUTLINE.decode(text) for text in texts]
+            geometries = _geometries_of(outlines)
+        except _UNREADABLE as error:
+            raise _malformed(error) from error
+        ids += (outline.id for outline in outlines)
+        blocks.append(Features.of(ids[start:], texts, geometries))
+    features = Features.joined(blocks)
+    for index, derived in _derived_ids(ids, features).items():
+        text = with_members(features.encoded[index], {"id": msgspec.json.encode(derived)})
+        features.keys[index], features.encoded[index] = key_of(derived), text
+        features.rows["size"][index] = len(text) + len(features.shapes[index])
+    return features
 
 
 def is_derived(feature_id: object) -> bool:
@@ -120,23 +130,29 @@ def without_non_numbers(text: bytes) -> bytes:
     return _STRING_OR_NON_NUMBER.sub(lambda hit: hit[1] or b"null", text)
 
 
+def _compact(text: bytes) -> bytes:
+    compact = msgspec.json.format(text, indent=-1)
+    return text if compact == text else tight(compact)
+
+
 def _malformed(error: Exception) -> BackendError:
     return BackendError(
         f"A feature is not valid GeoJSON ({str(error)[:100]}); repair it where it is published."
     )
 
 
-def _derived_ids(
-    ids: Sequence[object], texts: Sequence[bytes], geometries: Objects
-) -> dict[int, str]:
+def _derived_ids(ids: Sequence[object], features: Features) -> dict[int, str]:
     """By index, the ids that replace missing and shared ones. Order does not affect the set."""
+    if None not in ids and len(np.unique(features.keys)) == len(ids):
+        return {}
+    texts: list[bytes] = features.encoded.tolist()
     first_text: dict[str, bytes] = {}
     shared = {
         str(given)
         for given, text in zip(ids, texts, strict=True)
         if given is not None and first_text.setdefault(str(given), text) != text
     }
-    places = _places_of(geometries) if None in ids else {}
+    places = _places_of(features.anchors) if None in ids else {}
     twins = Counter[str]()
     derived: dict[int, str] = {}
     for index, given in enumerate(ids):
@@ -151,13 +167,11 @@ def _derived_ids(
     return derived
 
 
-def _places_of(geometries: Objects) -> dict[int, str]:
+def _places_of(anchors: NDArray[np.float64]) -> dict[int, str]:
     """By index, the first vertex of each geometry that starts inside the world."""
-    vertices, owners = shapely.get_coordinates(geometries, return_index=True)
-    placed, first = np.unique(owners, return_index=True)
-    inside = points_inside(vertices[first], [WORLD])
-    steps = np.rint((vertices[first][inside] - WORLD[:2]) / PLACE_DEGREES).astype(int).tolist()
-    pairs = zip(placed[inside].tolist(), steps, strict=True)
+    inside = np.flatnonzero(points_inside(anchors, [WORLD]))
+    steps = np.rint((anchors[inside] - WORLD[:2]) / PLACE_DEGREES).astype(int).tolist()
+    pairs = zip(inside.tolist(), steps, strict=True)
     return {index: f"{x:07x}{y:07x}" for index, (x, y) in pairs}
 
 

@@ -12,13 +12,16 @@ from .key_index import ABSENT, KeyIndex, Slots
 from .mentions import MAX_KEPT_SEARCHES, Mentions
 from .ranking import OUTSIDE, positions_in
 
-GROWTH = 1.25
+GROWTH = 1.125
+SLOTS_PER_FEATURE = 1.25  # with those that growth and eviction leave free
 SHRINK_BELOW = 0.6  # share of the slots in use
 # The row, two pointers, a reference count, and what searches have found.
 _SLOT_BYTES = ROW.itemsize + 2 * 8 + 4 + MAX_KEPT_SEARCHES
 _INDEX_BYTES = 8 + 4
 _BYTES_OBJECT_OVERHEAD = 40
-FEATURE_OVERHEAD_BYTES = round(_SLOT_BYTES * GROWTH) + _INDEX_BYTES + 2 * _BYTES_OBJECT_OVERHEAD
+FEATURE_OVERHEAD_BYTES = (
+    round(_SLOT_BYTES * SLOTS_PER_FEATURE) + _INDEX_BYTES + 2 * _BYTES_OBJECT_OVERHEAD
+)
 
 
 class FeatureTable:
@@ -112,12 +115,16 @@ class FeatureTable:
         return claimed
 
     def _grow(self, capacity: int) -> None:
-        old, grown = self._slots, _blank(capacity)
-        # As bytes, since numpy copies records field by field.
-        grown.rows[: len(old)].view(np.uint8)[:] = old.rows.view(np.uint8)
-        grown.encoded[: len(old)], grown.shapes[: len(old)] = old.encoded, old.shapes
-        self._slots, self.mentions = grown, Mentions(grown)
-        added = np.arange(len(old), capacity, dtype=np.int32)
+        added = np.arange(len(self._slots), capacity, dtype=np.int32)
+        try:  # in place, since a copy would take as much room again
+            self._slots.rows.resize(capacity)
+            self._slots.encoded.resize(capacity)
+            self._slots.shapes.resize(capacity)
+        except ValueError:  # something still looks into one of them
+            columns = self._slots.rows, self._slots.encoded, self._slots.shapes
+            self._slots = Features(*(_lengthened(each, capacity) for each in columns))
+        self._slots.encoded[added] = self._slots.shapes[added] = None
+        self.mentions = Mentions(self._slots)
         self._references = np.append(self._references, np.zeros_like(added))
         self._free = np.append(self._free, added)
 
@@ -133,6 +140,10 @@ def distinct(slots: Slots) -> Slots:
     """Several times faster than `np.unique` at this size."""
     slots = np.sort(slots)
     return np.concatenate([slots[:1], slots[1:][slots[1:] != slots[:-1]]])
+
+
+def _lengthened(column: NDArray[Any], length: int) -> NDArray[Any]:
+    return np.concatenate([column, np.zeros(length - len(column), dtype=column.dtype)])
 
 
 def _blank(count: int) -> Features:

@@ -13,8 +13,8 @@ import trio
 from ..cache.beats import sleep_to_beat
 
 TRIM_INTERVAL_SECONDS = 5.0
-KEPT_FREE_BYTES = 8 << 20  # between trims: each reply would otherwise fault its pages in anew
-MIN_MAPPED_BYTES = 4 << 20  # a larger block goes back to the system as soon as it is freed
+KEPT_FREE_BYTES = 4 << 20  # between trims: each reply would otherwise fault its pages in anew
+MIN_MAPPED_BYTES = 2 << 20  # a larger block goes back to the system as soon as it is freed
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 

@@ -21,7 +21,7 @@ from .forms import Kept
 
 FILE = "cache.sqlite"
 FORMAT_VERSION = 1
-BATCH_BYTES = 2_000_000  # a transaction ends with the parcel that takes it past this
+BATCH_BYTES = 500_000  # a transaction ends with the parcel that takes it past this
 BATCH_PARCELS = 256
 ROWS_PER_STATEMENT = 300  # a thread waits for the interpreter's lock after each statement
 MAX_BUDGETS_ON_DISK = 2  # pages are not full, and an edited feature may be there in two states

@@ -10,6 +10,7 @@ from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.key_index import ABSENT, KeyIndex
 from parcelmesh.cache.source import Bundle, Origin, Parcel
 from parcelmesh.cache.store import Store
+from parcelmesh.cache.table import FeatureTable
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -36,6 +37,18 @@ def test_the_index_of_keys_agrees_with_a_dict(seed):
 def points(first, count, x, padding):
     template = b'{"id":%d,"geometry":{"type":"Point","coordinates":[%d,1]},"properties":{"a":"%s"}}'
     return features_from([template % (first + n, x, b"x" * padding) for n in range(count)])
+
+
+def test_the_table_grows_whether_or_not_something_looks_into_it():
+    table, views, texts = FeatureTable(), [], []
+    for step, column in enumerate([None, "rows", "encoded", "shapes", None]):
+        views[:] = [getattr(table._slots, column)[:]] if column else []
+        features = points(50 * step, 50, step, 0)
+        texts += zip(
+            table.put(features, np.ones(50, dtype=np.int32)), features.encoded, strict=True
+        )
+    slots, encoded = zip(*texts, strict=True)
+    assert table.take(np.array(slots)).encoded.tolist() == list(encoded)
 
 
 @pytest.mark.parametrize("padding", [10, 600, 1300])

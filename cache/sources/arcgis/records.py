@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from ...geojson import tight
 from ..coordinates import is_wgs84
 from ..rings import Geometry, Ring, one_or_many, polygons_of
 from .catalogue import LayerInfo
@@ -98,7 +99,7 @@ def records_in(reply: FeatureSet, info: LayerInfo, columns: Collection[str] | No
                 if name not in only_for_ids
             },
         }
-        encoded.append(msgspec.json.encode(feature))
+        encoded.append(tight(msgspec.json.encode(feature)))
     notes = reply.properties or _Notes()
     return Records(
         encoded, numbers, bool(reply.exceeded_transfer_limit or notes.exceeded_transfer_limit)

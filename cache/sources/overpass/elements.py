@@ -7,6 +7,7 @@ from typing import Literal
 
 import msgspec
 
+from ...geojson import tight
 from ..rings import MIN_RING_POSITIONS, Geometry, one_or_many, polygons_of
 
 Line = list[tuple[float, float]]
@@ -52,14 +53,13 @@ class Element(_Member, kw_only=True):
 
 
 def feature_of(element: Element) -> bytes:
-    return msgspec.json.encode(
-        {
-            "type": "Feature",
-            "id": f"{element.type}/{element.id}",
-            "geometry": _geometry_of(element),
-            "properties": element.tags,
-        }
-    )
+    feature = {
+        "type": "Feature",
+        "id": f"{element.type}/{element.id}",
+        "geometry": _geometry_of(element),
+        "properties": element.tags,
+    }
+    return tight(msgspec.json.encode(feature))
 
 
 def _geometry_of(element: Element) -> Geometry | None:

@@ -36,7 +36,7 @@ class Page:
     """One reply, as the server told it. None of it is believed yet."""
 
     encoded: list[bytes]
-    """Each feature as GeoJSON in WGS84."""
+    """Each feature as GeoJSON in WGS84. They may be cached as they are, so make them `tight`."""
     matched: int | None
     """The server's count of the whole answer."""
     more: bool

@@ -12,7 +12,7 @@ import trio
 from ...boxes import Box
 from ...errors import BackendError
 from ...features import Features
-from ...geojson import features_from
+from ...geojson import features_from, tight
 from ..remote.paging import UNSELECTED, NoOffsetError, Page, Selection
 from ..remote.web import RefusedError
 from .capabilities import Capabilities, FeatureType
@@ -190,4 +190,4 @@ def _page_in(queries: Queries, manner: Manner, wanted: tuple[str, ...] | None, b
         row.properties = values if wanted is None else {name: values.get(name) for name in wanted}
         if row.id is not None:
             row.id = f"{manner.id_prefix}{row.id}"
-    return Page([msgspec.json.encode(row) for row in rows], matched, more)
+    return Page([tight(msgspec.json.encode(row)) for row in rows], matched, more)
