@@ -66,7 +66,8 @@ def ten_times(rig):
     yield compare(f"{case}: the same window", *pair, "≤ 1.3")
     yield _paging(rig, large, city, copies)
     stop([small, large])
-    yield _churn(rig, backend, windows, copies)
+    for budget_mb in rig.count((64, 160), (8,)):
+        yield _churn(rig, backend, windows, copies, budget_mb)
 
 
 def _paging(rig, peer, city, copies):
@@ -85,8 +86,8 @@ def _paging(rig, peer, city, copies):
     return Row(case, "µs", large, "one copy", small, "≤ 1.3")
 
 
-def _churn(rig, backend, windows, copies):
-    budget_mb, rng = rig.count(64, 8), random.Random(0)
+def _churn(rig, backend, windows, copies, budget_mb):
+    rng = random.Random(0)
     peer = rig.peer(backend, "--memory", f"{budget_mb}MB")
     settle([peer])
     idle, client = resident_mb(peer), rig.client(peer.url)
@@ -98,4 +99,5 @@ def _churn(rig, backend, windows, copies):
     settle([peer])
     assert peer.status()["cache"]["evicted_parcels"], "The cache never overflowed."
     growth = peak_mb(peer) - idle
+    stop([peer])
     return Row("Churn: peak memory over idle", "MB", growth, "--memory", budget_mb, "≤ 1.3")

@@ -73,6 +73,7 @@ def selective(rig):
     windows = porto_trace(2 * count, seed=3)
     database = rivals.start_postgis(rig, porto().features)
     (peer,) = warm_peers(rig, windows, margin_metres=NEAREST_MARGIN_METRES)
+    rig.client(peer.url).ask(f"/collections/{LAYER}/queryables")  # as a client does on opening it
 
     def against_sql(questions, path_of, selection, check, practice):
         ours = Runner("ours", Gateways(rig, [peer.url], path_of, LOCAL_HIT), check)
