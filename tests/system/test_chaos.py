@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from parcelmesh.cache.store import Store
-from parcelmesh.overlay.queries import asking
+from parcelmesh.overlay.queries import asking, ledger
 from parcelmesh.sim.chaos.plan import KINDS, Fault, draw_plan
 from parcelmesh.sim.chaos.run import run_chaos
 
@@ -34,6 +34,7 @@ def test_a_count_that_changes_during_a_fetch(seed):
 
 def test_waiting_too_long_for_silent_peers_is_caught(monkeypatch):
     monkeypatch.setattr(asking, "_seconds_to_wait", lambda _: 2.5)
+    monkeypatch.setattr(ledger, "SILENCE_SECONDS", 2.5)
     plans = (replace(draw_plan(seed), faults=(Fault(4, "partition", 5),)) for seed in range(20))
     assert any(" took " in text for plan in plans for _, text in run_chaos(plan).violations)
 
