@@ -24,7 +24,9 @@ ROLL_CALL_SECONDS = 1.0
 SILENCE_SECONDS = 5.0
 """Then a peer helps itself to its share. Membership replaces a crashed coordinator sooner."""
 BRIEF_SILENCE_SECONDS = 0.5
-"""The same where shares do little harm: no rate limit, several turns, and few peers for each."""
+"""In place of both where the pace is loose."""
+BRIEF_LEASE_SECONDS = RENEW_SECONDS + BRIEF_SILENCE_SECONDS
+"""There too, as the word that a permit is free again may be stuck on a bad link."""
 FEW_PEERS_PER_TURN = 2
 SILENCE_REMEMBERED_SECONDS = 2.0
 """So that the requests of one query do not each sit it out."""
@@ -51,6 +53,12 @@ class Grant(Message, tag="pace-grant"):
 
 class RollCall(Message, tag="pace-roll-call"):
     pass
+
+
+def _is_loose(pace: Pace, peers: int) -> bool:
+    """Whether an excess does little harm: no rate limit, several turns, and few peers for each."""
+    turns = pace.concurrency
+    return turns > 1 and not pace.interval and peers <= FEW_PEERS_PER_TURN * turns
 
 
 class Hold:
@@ -89,7 +97,8 @@ class Coordinator:
         self._led = set(led)
         if newcomers:  # Under their former coordinator, one may have started a request just now.
             self._next_start = max(self._next_start, now + self._pace.interval)
-        self._unheard |= dict.fromkeys(newcomers, now + ROLL_CALL_SECONDS)
+        seconds = BRIEF_SILENCE_SECONDS if _is_loose(self._pace, len(led)) else ROLL_CALL_SECONDS
+        self._unheard |= dict.fromkeys(newcomers, now + seconds)
         self._unheard = {
             peer: until
             for peer, until in self._unheard.items()
@@ -100,7 +109,8 @@ class Coordinator:
     def receive(self, peer: PeerId, claim: Claim, now: float) -> None:
         self._hold.extend(claim.hold, now)
         self._unheard.pop(peer, None)
-        self._leases[peer] = now + LEASE_SECONDS
+        is_loose = _is_loose(self._pace, len(self._led))
+        self._leases[peer] = now + (BRIEF_LEASE_SECONDS if is_loose else LEASE_SECONDS)
         self._record(peer, claim)
         if claim.waiting:
             self._unanswered[peer] = None
@@ -185,9 +195,9 @@ class Claimant:
         return now - self._silent_since
 
     def due(self, now: float) -> float:
-        """When the silence becomes too long, if it has yet to."""
-        due = self._silent_since + self._tolerated_silence()
-        return due if due > now else math.inf
+        """When the claim is next renewed, or the silence becomes too long."""
+        too_long = self._silent_since + self._tolerated_silence()
+        return min(self._renew_at, too_long if too_long > now else math.inf)
 
     def step(self, now: float) -> Outgoing:
         if now >= self._silent_since + self._tolerated_silence():
@@ -207,10 +217,7 @@ class Claimant:
         return [(self._coordinator, Claim(waiting, running, hold))]
 
     def _tolerated_silence(self) -> float:
-        turns = self._pace.concurrency
-        is_loose = turns > 1 and not self._pace.interval
-        is_small = self._peers <= FEW_PEERS_PER_TURN * turns
-        return BRIEF_SILENCE_SECONDS if is_loose and is_small else SILENCE_SECONDS
+        return BRIEF_SILENCE_SECONDS if _is_loose(self._pace, self._peers) else SILENCE_SECONDS
 
     def _claimable(self, now: float) -> Tickets:
         room = 0 if self._hold.left(now) else self._pace.concurrency - len(self.running)

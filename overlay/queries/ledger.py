@@ -105,7 +105,10 @@ class Ledger:
 
     def _limit(self, entry: _Entry) -> float:
         """A peer's last word may be an interval old while all is well."""
-        return entry.late_from + self._patience_seconds + WORKING_INTERVAL_SECONDS * entry.claimed
+        seconds = self._patience_seconds + WORKING_INTERVAL_SECONDS * entry.claimed
+        if entry.transfer_seconds:  # Its time comes out of the patience, as far as that goes.
+            seconds = max(seconds - entry.transfer_seconds, SILENCE_SECONDS)
+        return entry.late_from + seconds
 
     def note_answer(self, peer: PeerId, now: float) -> None:
         self._answered_at[peer] = now

@@ -192,3 +192,25 @@ def test_under_a_silent_coordinator_a_peer_takes_only_its_share():
         claimant.step(now)
         running.append(len(claimant.running))
     assert running == [0, 0, 1, 1, 2, 2]
+
+
+@pytest.mark.parametrize(("pace", "seconds"), [(Pace(), 0.5), (Pace(concurrency=1), 1)])
+def test_a_roll_call_is_brief_only_where_the_pace_is_loose(pace, seconds):
+    coordinator = permits.Coordinator("a", pace, permits.Hold())
+    coordinator.see(["a", "b"], 0)
+    coordinator.receive("a", permits.Claim(waiting=(1,)), 0)
+    assert coordinator.due() == seconds
+
+
+async def test_a_loose_pace_keeps_slow_requests_in_limits_but_frees_stuck_permits(autojump_clock):
+    async with crowd_of(3, Pace(), reply_seconds=2) as (crowd, mesh):
+        _, stuck, other = by_id(mesh)
+        crowd.flood(stuck, 4)
+        await trio.sleep(0.1)
+        crowd.flood(other, 1)
+        await trio.sleep(1.8)
+        send = stuck.send
+        stuck.send = lambda to, said: isinstance(said, permits.Claim) or send(to, said)
+        await crowd.drain([other])
+    assert crowd.most == 4
+    assert crowd.starts[4] - crowd.starts[0] < 2 + permits.BRIEF_LEASE_SECONDS

@@ -206,7 +206,7 @@ async def test_an_owners_wait_for_a_helper_is_not_passed_off_as_work(autojump_cl
         assert await seconds_to_read(team, cells_of(owner)[0]) < MOST_SECONDS
 
 
-@pytest.mark.parametrize(("answers_probes", "seconds"), [(True, 11.5), (False, 3.4)])
+@pytest.mark.parametrize(("answers_probes", "seconds"), [(True, 10.9), (False, 3.4)])
 def test_a_large_answer_has_long_on_a_slow_link_but_not_on_a_stuck_one(answers_probes, seconds):
     ledger = Ledger({"owner": GROUND[:1]}, "owner", 0, QUERY_PATIENCE_SECONDS)
     ledger.claim("owner", GROUND[:1], 0.1, SILENCE_SECONDS + 10, worked=0.1)
