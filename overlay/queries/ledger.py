@@ -12,6 +12,8 @@ SILENCE_SECONDS = 0.8
 OVERDUE_SECONDS = 0.3
 """By when a peer that works on a cell has usually said so. No shorter wait is worth a question."""
 WORKING_INTERVAL_SECONDS = 0.2
+LATE_AFTER_WORK_SECONDS = 1.1
+"""A little more than an owner that has sat out a silent helper is late between two words."""
 LONG_TRANSFER_SECONDS = 0.5
 """An answer that may take longer than this on a slow link is not late meanwhile."""
 UNHEARD_TRANSFER_SHARE = 0.25
@@ -106,9 +108,9 @@ class Ledger:
     def _limit(self, entry: _Entry) -> float:
         """A peer's last word may be an interval old while all is well."""
         seconds = self._patience_seconds + WORKING_INTERVAL_SECONDS * entry.claimed
-        if entry.transfer_seconds:  # Its time comes out of the patience, as far as that goes.
-            seconds = max(seconds - entry.transfer_seconds, SILENCE_SECONDS)
-        return entry.late_from + seconds
+        # Work may have been a wait for the coordinator, so some of it comes out of the patience.
+        accounted = entry.late_from - self._asked_at
+        return entry.late_from + max(seconds - accounted, min(seconds, LATE_AFTER_WORK_SECONDS))
 
     def note_answer(self, peer: PeerId, now: float) -> None:
         self._answered_at[peer] = now

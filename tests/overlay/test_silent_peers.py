@@ -139,15 +139,17 @@ async def test_a_read_that_follows_another_shares_its_vain_wait(autojump_clock):
         assert [each.seconds_left for each in patiences] == pytest.approx([left, left])
 
 
-async def test_an_owners_wait_for_a_silent_helper_counts_against_the_page(autojump_clock):
-    async with team_of(3, MemoryService(scatter(0, 60))) as team:
+@pytest.mark.parametrize("delay", [0, 3])
+async def test_an_owners_wait_for_a_silent_helper_counts_against_the_page(delay, autojump_clock):
+    async with team_of(3, MemoryService(scatter(0, 60), delay=delay)) as team:
         (_, owner, helper), patience = team.mesh.nodes, Patience()
         await team.peers[0].invalidator.caught_up()
         team.peers[1]._owner._known_holders = lambda want, _: {helper.id: list(want.cells)}
         team.mesh.network.partition([helper.id])
         await seconds_to_read(team, cells_of(owner)[0], patience)
         left = QUERY_PATIENCE_SECONDS - SILENCE_SECONDS
-        assert patience.seconds_left == pytest.approx(left, abs=SLACK_SECONDS)
+        assert left - WORKING_INTERVAL_SECONDS - SLACK_SECONDS < patience.seconds_left <= left
+        assert team.total("backend_fetches") == 1
 
 
 @pytest.mark.parametrize(("delay", "given_up"), [(1.3, 0), (2.5, 1)])
@@ -206,7 +208,7 @@ async def test_an_owners_wait_for_a_helper_is_not_passed_off_as_work(autojump_cl
         assert await seconds_to_read(team, cells_of(owner)[0]) < MOST_SECONDS
 
 
-@pytest.mark.parametrize(("answers_probes", "seconds"), [(True, 10.9), (False, 3.4)])
+@pytest.mark.parametrize(("answers_probes", "seconds"), [(True, 11.2), (False, 3.4)])
 def test_a_large_answer_has_long_on_a_slow_link_but_not_on_a_stuck_one(answers_probes, seconds):
     ledger = Ledger({"owner": GROUND[:1]}, "owner", 0, QUERY_PATIENCE_SECONDS)
     ledger.claim("owner", GROUND[:1], 0.1, SILENCE_SECONDS + 10, worked=0.1)
