@@ -5,13 +5,11 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-import numpy as np
 import trio
 
 from ...cache.cells import Cell
 from ...cache.crowds import Crowded
 from ...cache.errors import ParcelmeshError, UnavailableError
-from ...cache.features import ROW
 from ...cache.patience import Patience
 from ..identity import PeerId
 from ..node import Node
@@ -123,6 +121,6 @@ def _size_of(reply: Reply) -> int:
     if not isinstance(reply, Answer):
         return 0
     return sum(
-        len(bundle.rows) + int(np.frombuffer(bundle.rows, dtype=ROW)["size"].sum())
+        len(bundle.rows) + sum(map(len, bundle.encoded)) + sum(map(len, bundle.shapes))
         for bundle in reply.bundles
     )
