@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 __all__ = ["Collection", "ParcelmeshError", "Peer", "join", "query", "start"]
 
 if TYPE_CHECKING:
-    from .bootstrap.client import Collection, query
+    from .bootstrap.client.querying import Collection, query
     from .bootstrap.embedding import Peer, join, start
     from .cache.errors import ParcelmeshError
 else:
@@ -18,7 +18,7 @@ else:
     def __getattr__(name: str) -> object:
         match name:
             case "Collection" | "query":
-                module = ".bootstrap.client"
+                module = ".bootstrap.client.querying"
             case "Peer" | "join" | "start":
                 module = ".bootstrap.embedding"
             case "ParcelmeshError":

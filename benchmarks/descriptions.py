@@ -21,16 +21,16 @@ import msgspec
 import trio
 from questions import FILTERED, LAYER, MIXED, Oracle, Question, questions
 
-from parcelmesh.bootstrap.founding import draw_charter
-from parcelmesh.cache.paging import read_page
+from parcelmesh.bootstrap.founding.charters import draw_charter
+from parcelmesh.cache.answers.paging import read_page
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.source import Source
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import read_files
 from parcelmesh.cache.sources.opening import remote_service
-from parcelmesh.cache.store import Store
 from parcelmesh.gateway.app import create_app
-from parcelmesh.gateway.server import open_gateway
+from parcelmesh.gateway.http.server import open_gateway
 from parcelmesh.overlay.identity import Identity
 from parcelmesh.overlay.node import Node
 from parcelmesh.overlay.queries.shared import SharedCache

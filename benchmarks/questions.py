@@ -13,7 +13,7 @@ import pyproj
 import shapely
 import shapely.geometry
 
-from parcelmesh.cache.boxes import Box, Point
+from parcelmesh.cache.geometry.boxes import Box, Point
 from parcelmesh.cache.query import Page, Query
 from parcelmesh.sim.workloads import windows_around
 

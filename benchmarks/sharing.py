@@ -22,26 +22,26 @@ import shapely
 import trio
 import trio.testing
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.features import key_of
 from parcelmesh.cache.geojson import features_from
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.parcels.store import Store
+from parcelmesh.cache.parcels.table import FEATURE_OVERHEAD_BYTES
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.source import Parcel
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService
-from parcelmesh.cache.store import Store
-from parcelmesh.cache.table import FEATURE_OVERHEAD_BYTES
 from parcelmesh.overlay.charter import Charter
 from parcelmesh.overlay.identity import Identity
 from parcelmesh.overlay.node import Node
-from parcelmesh.overlay.queries.holdings import Holdings
+from parcelmesh.overlay.queries.holders.holdings import Holdings
+from parcelmesh.overlay.queries.holders.spares import Spares
+from parcelmesh.overlay.queries.holders.succession import Succession
+from parcelmesh.overlay.queries.holders.summaries import Summariser
 from parcelmesh.overlay.queries.routing import owner_of
 from parcelmesh.overlay.queries.shared import SharedCache
-from parcelmesh.overlay.queries.spares import Spares
-from parcelmesh.overlay.queries.succession import Succession
-from parcelmesh.overlay.queries.summaries import Summariser
 from parcelmesh.overlay.topologies.can import Can
 from parcelmesh.sim.city import CITY_CENTRE, generate_city
 from parcelmesh.sim.network import VirtualNetwork

@@ -19,8 +19,8 @@ from ..cache.sources.files.options import FileOptions
 from ..cache.sources.opening import open_service
 from ..gateway.app import create_app
 from ..gateway.hosts import KnownHosts, parse_host
-from ..gateway.server import open_gateway
-from ..gateway.writes import TOKEN_VARIABLE, Writes
+from ..gateway.http.server import open_gateway
+from ..gateway.ogc.writes import TOKEN_VARIABLE, Writes
 from .claims import listen_from, require_free
 from .settings import FIRST_BACKEND_PORT, gateway_url
 

@@ -10,10 +10,10 @@ import trio
 
 from ..cache.schema import EVERY_LAYER
 from . import wiring
-from .declarations import Declarations
-from .density import read_density
+from .founding.declarations import Declarations
+from .founding.density import read_density
+from .founding.proposal import Proposal
 from .peer import join_overlay, start_overlay
-from .proposal import Proposal
 from .settings import Options, file_options_from, listed, settings_from
 
 

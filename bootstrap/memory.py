@@ -11,13 +11,13 @@ from typing import Any, cast
 import msgspec
 import trio
 
-from ..cache.beats import sleep_to_beat
 from ..cache.sources.files.options import FileOptions
+from ..cache.timing.beats import sleep_to_beat
 from ..overlay.charter import Charter
 from ..overlay.identity import Identity
 from ..overlay.transport.interface import Address
 from .claims import claim_folder
-from .invite import Invite, InviteError
+from .meeting.invite import Invite, InviteError
 from .settings import Options, Settings, settings_from
 from .state import (
     Key,

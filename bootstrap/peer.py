@@ -17,15 +17,16 @@ from ..overlay.identity import PeerId
 from ..overlay.node import Node
 from ..overlay.topologies.registry import topology_named
 from ..overlay.transport.interface import Address, Transport
-from . import founding, memory
-from .ages import with_ages, without_ages
-from .declarations import Declarations
+from . import memory
 from .failures import ungrouped
-from .invite import Invite
+from .founding import charters
+from .founding.ages import with_ages, without_ages
+from .founding.declarations import Declarations
+from .founding.proposal import Proposal, is_same_source
+from .meeting.invite import Invite
+from .meeting.replacing import carried_on
+from .meeting.scout import Scout
 from .memory import Overlay
-from .proposal import Proposal, is_same_source
-from .replacing import carried_on
-from .scout import Scout
 from .settings import (
     DEFAULT_TOPOLOGY,
     Settings,
@@ -80,7 +81,7 @@ async def start_overlay(
                 known, invite = None, Invite.generate()
                 topology = topology_named(proposal.topology or DEFAULT_TOPOLOGY).name
                 proposal.check_flags_suit(topology)
-                charter = await founding.draw_charter(source, route.backend, topology)
+                charter = await charters.draw_charter(source, route.backend, topology)
                 balancing = proposal.balancing_from(charter.balancing)
                 demand = balancing.area or charter.demand
                 charter = msgspec.structs.replace(
@@ -92,7 +93,7 @@ async def start_overlay(
                 name=proposal.name or charter.name,
                 max_age=charter.max_age if max_age is None else max_age,
                 declared=with_ages(charter.declared, settings.layer_ages),
-                source_url=founding.public_url(source),
+                source_url=charters.public_url(source),
                 needs_credentials=route.has_credentials,
             )
             link = await wiring.open_link(invite, known)
@@ -149,7 +150,7 @@ async def _is_down(backend: Source, declarations: Declarations | None) -> bool:
 
 async def _learn_charter(transport: Transport, peer: PeerId, address: Address) -> Charter:
     charter = await ask_charter(transport, peer, address)
-    return founding.as_learnt_from(charter, address, transport.addresses)
+    return charters.as_learnt_from(charter, address, transport.addresses)
 
 
 async def _found(node: Node, scout: Scout) -> None:

@@ -7,7 +7,7 @@ import shapely
 import trio
 from msgspec import Struct
 
-from ..cache.boxes import region_of
+from ..cache.geometry.boxes import region_of
 from ..gateway.actions import Action, NoArguments
 from ..overlay.seeding.ground import cells_over
 from ..overlay.seeding.orders import Estimate, Loaded, Order, Step

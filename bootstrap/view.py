@@ -8,16 +8,16 @@ import numpy as np
 import shapely
 import trio
 
-from ..cache import cells
-from ..cache.boxes import Box, Point
-from ..cache.cells import Cell
 from ..cache.features import envelopes_meet
+from ..cache.geometry import cells
+from ..cache.geometry.boxes import Box, Point
+from ..cache.geometry.cells import Cell
+from ..cache.parcels.store import Store
 from ..cache.query import Page, Step
 from ..cache.source import Origin
-from ..cache.store import Store
 from ..gateway.meter import Meter
 from ..gateway.page.serving import Feed
-from ..gateway.view import Counters, Hop, PeerView, QueryPath, Sight, View
+from ..gateway.page.view import Counters, Hop, PeerView, QueryPath, Sight, View
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
 from ..overlay.queries.shared import SharedCache

@@ -14,7 +14,7 @@ from typing import Any
 import trio
 from httpx2 import URL
 
-from ..cache.beats import sleep_to_beat
+from ..cache.parcels.store import Store
 from ..cache.source import Source
 from ..cache.sources.backend import Backend
 from ..cache.sources.files.options import FileOptions
@@ -23,34 +23,34 @@ from ..cache.sources.remote.credentials import Credentials, split_credentials
 from ..cache.sources.remote.pacing import Pace
 from ..cache.sources.remote.urls import parse_url, shown
 from ..cache.sources.service import Service
-from ..cache.store import Store
+from ..cache.timing.beats import sleep_to_beat
 from ..gateway.actions import Action, with_actions
 from ..gateway.app import create_app
 from ..gateway.cors import parse_origin
 from ..gateway.hosts import KnownHosts, parse_host
+from ..gateway.http.server import open_gateway
 from ..gateway.invalidating import invalidation
 from ..gateway.page.serving import with_page
-from ..gateway.server import open_gateway
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
 from ..overlay.pacing import SharedPacer
-from ..overlay.queries.bequeathing import bequeath
+from ..overlay.queries.holders.bequeathing import bequeath
 from ..overlay.queries.shared import SharedCache
 from ..overlay.seeding.seeder import Seeder
 from ..overlay.transport.interface import Address, Transport
 from ..overlay.transport.tls import open_tls_transport
 from . import memory
 from .access import read_access
-from .ages import require_layers
-from .authority import tls_contexts
 from .claims import listen_from, require_free
-from .invite import Invite
-from .mdns import Mdns, open_mdns
+from .founding.ages import require_layers
+from .meeting.authority import tls_contexts
+from .meeting.invite import Invite
+from .meeting.mdns import Mdns, open_mdns
+from .meeting.scout import Scout
 from .memory import Overlay
 from .monitoring.backend_meter import BackendMeter, MeteredPacer, MeteredService
 from .monitoring.events import keep_logging
 from .monitoring.monitor import Monitor
-from .scout import Scout
 from .seeding import remember_pins, seeding_actions
 from .settings import (
     FIRST_GATEWAY_PORT,

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import trio
 
-from .cells import Cell
-from .clock import Clock, elapsed_time
 from .crowds import Crowded, loads_of, refuse_at_density
 from .errors import ParcelmeshError, UnavailableError
 from .freshness import Ageing
-from .joining import read_with_held_columns
+from .geometry.cells import Cell
 from .layers import Layer
-from .parcel_index import ParcelIndex, as_one
-from .parcels import narrowed
+from .parcels.cutting import narrowed
+from .parcels.parcel_index import ParcelIndex, as_one
+from .parcels.store import Store
+from .reuse.joining import read_with_held_columns
 from .schema import Schema
 from .source import USUAL_TERMS, Bundle, Freshness, Parcel, Source, Want
-from .store import Store
+from .timing.clock import Clock, elapsed_time
 
 MAX_FETCHES_IN_FLIGHT = 256
 FEATURES_WORTH_A_REQUEST = 200  # fewer are fetched again rather than gone round

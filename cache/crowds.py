@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from . import cells
-from .boxes import Box
-from .cells import Cell, Positions
 from .features import Features, points_inside
+from .geometry import cells
+from .geometry.boxes import Box
+from .geometry.cells import Cell, Positions
 from .source import PARCEL_MARGIN_DEGREES
 
 BYTES_PER_LOAD = 2048

@@ -10,8 +10,8 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from .boxes import Box
-from .outlines import LARGE_SHAPE_BYTES, geometry_of
+from .geometry.boxes import Box
+from .geometry.outlines import LARGE_SHAPE_BYTES, geometry_of
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]

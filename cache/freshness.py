@@ -4,10 +4,10 @@ import math
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field, replace
 
-from .clock import Clock
 from .errors import BackendError, BackendTimeoutError, ParcelmeshError, error_for_status
+from .parcels.store import Store
 from .source import Bundle, Freshness, Origin, Want
-from .store import Store
+from .timing.clock import Clock
 
 MERGE_AGE_SHARE = 0.25  # of the maximum age: the most life that a parcel loses by a merge
 

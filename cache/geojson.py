@@ -11,10 +11,10 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from .boxes import WORLD, Box
 from .errors import BackendError
 from .features import Features, Objects, key_of, objects, points_inside
-from .geometries import read_geometries
+from .geometry.boxes import WORLD, Box
+from .geometry.geometries import read_geometries
 
 FEATURES_AT_ONCE = 500  # indexing takes several times their size, and the heap stays that large
 PLACE_DEGREES = 1e-5

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import msgspec
 
-from .boxes import Box
 from .errors import NotFoundError
+from .geometry.boxes import Box
 
 MAX_NAMES_IN_ERROR = 20
 

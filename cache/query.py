@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from .boxes import Box, Point, Region
-from .descriptions import Description
 from .features import Features
+from .geometry.boxes import Box, Point, Region
+from .reuse.descriptions import Description
 from .source import Freshness, Origin, Request
 
 MAX_LIMIT = 10_000

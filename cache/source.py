@@ -6,17 +6,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from .boxes import Box, Point, Region
-from .cells import Cell
-from .descriptions import EVERYTHING, Description
 from .features import Features
+from .geometry.boxes import Box, Point, Region
+from .geometry.cells import Cell
 from .layers import Layer
-from .patience import Patience
+from .reuse.descriptions import EVERYTHING, Description
 from .schema import Schema
-from .versions import Versions
+from .strict.versions import Versions
+from .timing.patience import Patience
 
 if TYPE_CHECKING:
-    from .audit import Audit
+    from .strict.audit import Audit
 
 PARCEL_MARGIN_DEGREES = 1e-9
 """A parcel also holds what passes this close, so a computed point of a feature finds it."""

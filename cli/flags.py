@@ -12,7 +12,7 @@ from ..cache.sources.files.options import FileOptions
 from .configuration import ClientConfig, is_typed
 
 if TYPE_CHECKING:
-    from ..bootstrap.local_peer import Whereabouts
+    from ..bootstrap.client.local_peer import Whereabouts
 
 CACHE = "Cache"
 
@@ -102,7 +102,7 @@ def local_peer(
     ] = None,
     config: ClientConfig = None,
 ) -> "Whereabouts":
-    from ..bootstrap.local_peer import Whereabouts
+    from ..bootstrap.client.local_peer import Whereabouts
 
     # A typed folder comes before a port from the settings, and their port 0 is no place.
     is_moot = not is_typed(context, "port") and (port == 0 or is_typed(context, "state"))

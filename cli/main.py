@@ -8,8 +8,12 @@ import typer
 
 from ..bootstrap.failures import ungrouped
 from ..cache.errors import ParcelmeshError
-from . import backend_commands, bench, flags, layer_commands, peer_commands, sim
+from . import flags
+from .backends import commands as backend_commands
+from .layers import commands as layer_commands
+from .peers import commands as peer_commands
 from .terminal import printable
+from .trials import bench, sim
 
 app = typer.Typer(
     help="A peer-to-peer cache for map features: exact answers from a slow service, "

@@ -13,7 +13,7 @@ from starlette.routing import Match, Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..cache.errors import RequestError
-from .parameters import MAX_ECHO_CHARACTERS
+from .ogc.parameters import MAX_ECHO_CHARACTERS
 from .replies import error_reply, failure_reply, json_reply
 
 MAX_BODY_BYTES = 64 << 10

@@ -17,18 +17,18 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from ..cache.errors import NotFoundError
 from ..cache.layers import Layer, layer_named
 from ..cache.source import Source
-from . import documents
 from .actions import routing_path
 from .cors import shared_with
-from .crs import CRS84
 from .delivery import delivered, entity_tag
-from .describing import Describer
-from .documents import GEOJSON, JSON_SCHEMA, OPENAPI, XML
 from .freshness import caveats, freshness_of, with_members
-from .items import Items, encoded_in
 from .meter import Meter
-from .openapi import describe_api
-from .parameters import (
+from .ogc import documents
+from .ogc.crs import CRS84
+from .ogc.describing import Describer
+from .ogc.documents import GEOJSON, JSON_SCHEMA, OPENAPI, XML
+from .ogc.items import Items, encoded_in
+from .ogc.openapi import describe_api
+from .ogc.parameters import (
     COMMON_PARAMETERS,
     ITEM_PARAMETERS,
     ITEMS_PARAMETERS,
@@ -37,8 +37,8 @@ from .parameters import (
     parse_parameters,
     refuse_unknown,
 )
+from .ogc.schemas import feature_schema, layer_schema, xml_schema
 from .replies import cache_status, error_reply, failure_reply, json_reply, page_cache_status
-from .schemas import feature_schema, layer_schema, xml_schema
 
 ALLOWED_METHODS = "GET, HEAD, OPTIONS"
 MAX_REMEMBERED_BASES = 16

@@ -8,11 +8,11 @@ import shapely
 import trio
 from starlette.datastructures import Headers
 
-from ..cache.boxes import Box
 from ..cache.errors import RequestError
+from ..cache.geometry.boxes import Box
 from ..cache.source import Freshness
-from .documents import Document
-from .parameters import MAX_ECHO_CHARACTERS
+from .ogc.documents import Document
+from .ogc.parameters import MAX_ECHO_CHARACTERS
 
 MAX_AGE_SECONDS = 2**31  # RFC 9111 reads any larger number as this
 

@@ -13,7 +13,7 @@ import trio
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..cache.errors import RequestError
-from .parameters import MAX_ECHO_CHARACTERS
+from .ogc.parameters import MAX_ECHO_CHARACTERS
 from .replies import error_reply
 
 MAX_LOOKUP_SECONDS = 2

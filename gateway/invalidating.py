@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import msgspec
 
-from ..cache.boxes import parse_bbox, region_of
+from ..cache.geometry.boxes import parse_bbox, region_of
 from ..cache.layers import layer_named
 from ..overlay.queries.shared import SharedCache
 from .actions import Action

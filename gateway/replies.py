@@ -11,7 +11,7 @@ from starlette.responses import Response
 from ..cache.errors import ParcelmeshError
 from ..cache.query import Page
 from ..cache.source import Origin
-from .documents import JSON
+from .ogc.documents import JSON
 
 RETRY_AFTER_SECONDS = 5  # as often as a back-end that is down is tried
 BUG = "The request hit a bug in parcelmesh; report it with the peer's log."

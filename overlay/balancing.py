@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from ..cache.boxes import Point
+from ..cache.geometry.boxes import Point
 from .identity import PeerId
 
 Indicator = Literal["load", "cache", "misses", "none"]

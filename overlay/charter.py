@@ -3,8 +3,8 @@
 import msgspec
 import trio
 
-from ..cache.boxes import Point
 from ..cache.errors import ParcelmeshError
+from ..cache.geometry.boxes import Point
 from ..cache.schema import Declared
 from ..cache.sources.remote.pacing import Pace
 from .balancing import Balancing

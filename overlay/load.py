@@ -5,8 +5,8 @@ import random
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from ..cache.boxes import Point
-from ..cache.store import Store
+from ..cache.geometry.boxes import Point
+from ..cache.parcels.store import Store
 from .balancing import Balancing
 from .membership.messages import Vitals
 

@@ -7,7 +7,7 @@ from typing import cast
 
 from shapely.geometry.base import BaseGeometry
 
-from ..cache.boxes import Point
+from ..cache.geometry.boxes import Point
 from .balancing import Balancing, Rejoin, Standing, View, strain
 from .identity import PeerId
 from .load import LoadMeter

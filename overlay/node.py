@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import trio
 from msgspec.structs import replace
 
-from ..cache.boxes import Point
 from ..cache.errors import ParcelmeshError
-from ..cache.store import Store
+from ..cache.geometry.boxes import Point
+from ..cache.parcels.store import Store
 from . import placement, wire
 from .balancing import Balancing
 from .charter import Charter, CharterReply, CharterRequest

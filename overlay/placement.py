@@ -15,7 +15,7 @@ from statistics import fmean
 
 from msgspec.structs import replace
 
-from ..cache.boxes import Point
+from ..cache.geometry.boxes import Point
 from .balancing import Balancing, Rejoin
 from .identity import PeerId
 from .load import LoadMeter

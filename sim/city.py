@@ -13,7 +13,7 @@ from typing import Any
 
 import msgspec
 
-from ..cache.boxes import Point
+from ..cache.geometry.boxes import Point
 from .workloads import moved
 
 CITY_CENTRE: Point = (-27.43, 33.61)  # the open Atlantic, far south of the Azores

@@ -4,9 +4,9 @@ import random
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..cache.answers.paging import read_page
 from ..cache.errors import ParcelmeshError
 from ..cache.features import Features
-from ..cache.paging import read_page
 from ..cache.query import Page
 from .datasets import Dataset
 from .events import Asking, Update

@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 import shapely
 
-from ..cache.boxes import WORLD, Box, Point
 from ..cache.errors import RequestError
 from ..cache.features import Features, envelopes_meet
 from ..cache.geojson import features_from
+from ..cache.geometry.boxes import WORLD, Box, Point
 from ..cache.schema import Schema
 from ..cache.sources.files.formats import layers_in
 from .city import CITY_CENTRE

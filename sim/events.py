@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cache.boxes import Box, Point
 from ..cache.errors import RequestError
+from ..cache.geometry.boxes import Box, Point
 from ..cache.query import Query
 from .datasets import Dataset
 from .movement import Traveller, streets_of, walk, waypoints

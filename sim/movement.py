@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import shapely
 
-from ..cache.boxes import Point
+from ..cache.geometry.boxes import Point
 from .datasets import Dataset
 from .workloads import METRES_PER_DEGREE
 

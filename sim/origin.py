@@ -8,14 +8,14 @@ import numpy as np
 import shapely
 import trio
 
-from ..cache.boxes import WORLD, Box
 from ..cache.crowds import refuse_crowd
-from ..cache.descriptions import EVERYTHING, Description
-from ..cache.distances import bounds_to, distances_to
 from ..cache.errors import ParcelmeshError
 from ..cache.features import Features, Indices
 from ..cache.geojson import with_members
+from ..cache.geometry.boxes import WORLD, Box
+from ..cache.geometry.distances import bounds_to, distances_to
 from ..cache.query import Query
+from ..cache.reuse.descriptions import EVERYTHING, Description
 from ..cache.sources.files.service import FileService
 from ..cache.sources.service import Fetched
 from .datasets import Dataset

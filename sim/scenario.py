@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from ..cache.boxes import Point
 from ..cache.errors import RequestError
+from ..cache.geometry.boxes import Point
 from ..cache.sources.files.options import FileOptions
 from ..overlay.balancing import Balancing
 from ..overlay.membership.roster import MAX_PEERS

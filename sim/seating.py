@@ -8,7 +8,7 @@ from typing import cast
 
 from shapely.geometry.base import BaseGeometry
 
-from ..cache.boxes import Point
+from ..cache.geometry.boxes import Point
 from ..overlay.charter import Charter
 from ..overlay.identity import PeerId
 from ..overlay.needs import MIN_PORTION

@@ -8,11 +8,11 @@ from typing import NamedTuple, Protocol
 import trio
 from msgspec.structs import replace
 
-from ..cache.boxes import Box, Point
 from ..cache.caching import Cache
+from ..cache.geometry.boxes import Box, Point
+from ..cache.parcels.store import Store
 from ..cache.source import Source
 from ..cache.sources.backend import Backend
-from ..cache.store import Store
 from ..overlay.balancing import Balancing
 from ..overlay.charter import Charter
 from ..overlay.identity import Identity

@@ -8,8 +8,8 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from ..cache.boxes import WORLD, Box
 from ..cache.errors import RequestError
+from ..cache.geometry.boxes import WORLD, Box
 from .scenario import MAX_EVENTS
 
 COLUMNS = ("seconds", "west", "south", "east", "north")

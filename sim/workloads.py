@@ -4,8 +4,8 @@ import math
 import random
 from collections.abc import Iterator
 
-from ..cache.boxes import WORLD, Box, Point
 from ..cache.errors import RequestError
+from ..cache.geometry.boxes import WORLD, Box, Point
 from ..overlay.topologies.points import clamped
 
 METRES_PER_DEGREE = 111_195.0  # of latitude, on a sphere of the Earth's mean radius

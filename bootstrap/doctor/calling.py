@@ -12,10 +12,10 @@ from ...overlay.charter import Charter, ask_charter
 from ...overlay.identity import Identity, PeerId
 from ...overlay.transport.interface import Address, DialError, Transport
 from ...overlay.transport.tls import open_tls_transport
-from ..authority import tls_contexts
-from ..founding import as_learnt_from
-from ..invite import Invite
-from ..mdns import Sighting, open_mdns
+from ..founding.charters import as_learnt_from
+from ..meeting.authority import tls_contexts
+from ..meeting.invite import Invite
+from ..meeting.mdns import Sighting, open_mdns
 from ..memory import SEED_BYTES
 from ..settings import LOOPBACK, parse_address
 from .findings import Case

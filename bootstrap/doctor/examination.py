@@ -7,7 +7,7 @@ import trio
 from ...cache.errors import ParcelmeshError
 from ...overlay.charter import Charter
 from ...overlay.wire import PROTOCOL_VERSION
-from ..mdns import Sighting
+from ..meeting.mdns import Sighting
 from ..settings import Settings
 from . import calling, machine, meeting
 from .findings import Case, Finding

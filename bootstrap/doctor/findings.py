@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from ...overlay.transport.interface import Address
-from ..invite import Invite
+from ..client.reported import Report
+from ..meeting.invite import Invite
 from ..memory import Overlay
-from ..reported import Report
 from ..settings import Settings
 
 

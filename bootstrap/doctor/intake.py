@@ -11,9 +11,9 @@ from pathlib import Path
 
 from ...cache.errors import ParcelmeshError
 from .. import memory
-from ..invite import Invite, InviteError
-from ..local_peer import Whereabouts
-from ..reported import Report, report_of
+from ..client.local_peer import Whereabouts
+from ..client.reported import Report, report_of
+from ..meeting.invite import Invite, InviteError
 from ..settings import Settings
 from ..state import Membership, StateFolder, remembered_overlays
 from ..storage import notebook

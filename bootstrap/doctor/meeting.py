@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 
 from ...overlay.transport.interface import StrangerError
-from ..mdns import Sighting
+from ..meeting.mdns import Sighting
 from .calling import Call
 from .findings import Case, Finding
 from .machine import is_far

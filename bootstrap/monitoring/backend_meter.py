@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import trio
 
-from ...cache.boxes import Box
-from ...cache.descriptions import EVERYTHING, Description
 from ...cache.errors import BackendError, BackendTimeoutError, DeniedError, UnavailableError
 from ...cache.features import Features
+from ...cache.geometry.boxes import Box
 from ...cache.layers import Layer
+from ...cache.reuse.descriptions import EVERYTHING, Description
 from ...cache.schema import Schema
 from ...cache.sources.remote.pacing import Pacer
 from ...cache.sources.service import Fetched, Service

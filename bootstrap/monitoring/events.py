@@ -4,11 +4,11 @@ import logging
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from ...cache.beats import sleep_to_beat
+from ...cache.timing.beats import sleep_to_beat
 from ...overlay.identity import PeerId
 from ...overlay.membership.roster import Member
 from ...overlay.node import Node
-from ...overlay.queries.uplink import Uplink
+from ...overlay.queries.backend.uplink import Uplink
 
 LOOK_EVERY_SECONDS = 0.5
 

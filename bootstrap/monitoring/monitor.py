@@ -8,7 +8,7 @@ from importlib import metadata
 import trio
 from starlette.responses import Response
 
-from ...cache.store import Store
+from ...cache.parcels.store import Store
 from ...gateway.meter import Meter
 from ...gateway.replies import json_reply
 from ...overlay.node import Node

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from ...cache.boxes import Box
+from ...cache.geometry.boxes import Box
 from ...overlay.invalidation.log import Invalidation
 from .notebook import Note, Notebook
 from .timeline import Moment, gap_between, this_moment

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from ...cache.descriptions import Attribute, Description
 from ...cache.features import ROW, Features, objects
+from ...cache.reuse.descriptions import Attribute, Description
+from ...cache.reuse.values import Values
 from ...cache.schema import Kind
 from ...cache.source import Parcel
-from ...cache.values import Values
 from .database import checksum
 
 # The key, the envelope, the first vertex and the length of the GeoJSON. GeoJSON and WKB follow.

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import trio
 
-from ...cache.beats import sleep_to_beat
 from ...cache.errors import ParcelmeshError
-from ...cache.store import Store
+from ...cache.parcels.store import Store
+from ...cache.timing.beats import sleep_to_beat
 from ...overlay.queries.shared import SharedCache
 from .cache_file import About, CacheFile
 from .chronicle import Chronicle

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import trio
 
+from ...cache.parcels.store import Store
 from ...cache.source import Bundle, Origin, Parcel
-from ...cache.store import Store
 from .cache_file import BATCH_BYTES, BATCH_PARCELS, FILE, About, CacheFile
 from .database import DamageError, DiskError, Outage
 from .forms import Kept

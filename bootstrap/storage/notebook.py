@@ -23,7 +23,7 @@ from typing import ClassVar, TypeVar
 import msgspec
 import trio
 
-from ...cache.beats import sleep_to_beat
+from ...cache.timing.beats import sleep_to_beat
 from ..state import StateError, newer_format
 from .database import DamageError, Database, DiskError, Outage, checksum
 

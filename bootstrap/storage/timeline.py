@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from ...cache.clock import elapsed_time
+from ...cache.timing.clock import elapsed_time
 
 BOOT_ID_PATH = Path("/proc/sys/kernel/random/boot_id")
 DRIFT_SECONDS = 60.0  # by which the wall clock may fall behind without having been set back

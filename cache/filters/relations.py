@@ -8,8 +8,8 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ..boxes import Box
 from ..features import Features, Mask, Objects, envelopes_meet, objects
+from ..geometry.boxes import Box
 from .columns import Column
 from .expressions import Expression, Shape
 

@@ -1,7 +1,7 @@
 """A description as the filter that asks a back-end for it."""
 
-from ..descriptions import Attribute, Description
-from ..values import NOT_NULL, Cut, Value, Values
+from ..reuse.descriptions import Attribute, Description
+from ..reuse.values import NOT_NULL, Cut, Value, Values
 from .expressions import Call, Expression, Instant, Literal, Property, all_of, any_of
 
 FLOAT_SLACK = 1e-6

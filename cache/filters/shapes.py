@@ -6,8 +6,8 @@ from typing import Any, cast
 
 import shapely
 
-from ..boxes import Box, region_of
 from ..errors import RequestError
+from ..geometry.boxes import Box, region_of
 
 
 def box_shape(numbers: list[float]) -> shapely.Geometry:

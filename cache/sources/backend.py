@@ -4,14 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from .. import cells
-from ..boxes import WORLD, Box
-from ..cells import Cell
-from ..clock import Clock, elapsed_time
 from ..crowds import Crowded
 from ..features import Features
+from ..geometry import cells
+from ..geometry.boxes import WORLD, Box
+from ..geometry.cells import Cell
+from ..geometry.rectangles import FEW_RECTANGLES, MAX_RECTANGLES, exact_rectangles, few_rectangles
 from ..layers import Layer
-from ..rectangles import FEW_RECTANGLES, MAX_RECTANGLES, exact_rectangles, few_rectangles
 from ..schema import Schema
 from ..source import (
     LEAD_FEATURES,
@@ -24,7 +23,8 @@ from ..source import (
     Request,
     Want,
 )
-from ..tasks import gather
+from ..timing.clock import Clock, elapsed_time
+from ..timing.tasks import gather
 from .service import Service
 
 

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import trio
 
-from .. import cells
-from ..beats import next_beat
 from ..errors import BackendTimeoutError, ParcelmeshError, UnavailableError
+from ..geometry import cells
 from ..layers import Layer
 from ..schema import Schema
 from ..source import USUAL_TERMS, Bundle, Freshness, Source, Want
+from ..timing.beats import next_beat
 
 PROBE_INTERVAL_SECONDS = 5.0
 MIN_PROBE_INTERVAL_SECONDS = 1.0  # when queries are waiting

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
-from ..boxes import Box
-from ..descriptions import EVERYTHING, Description
 from ..features import Features
+from ..geometry.boxes import Box
 from ..layers import Layer
+from ..reuse.descriptions import EVERYTHING, Description
 from ..schema import Schema
 
 

@@ -10,11 +10,11 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ...cache.boxes import WORLD, bounding, parse_bbox, region_of
 from ...cache.errors import NotFoundError
+from ...cache.geometry.boxes import WORLD, bounding, parse_bbox, region_of
 from ..delivery import delivered
 from ..replies import failure_reply, json_reply
-from ..view import Sight, View
+from .view import Sight, View
 
 Feed = Callable[[Sight], Awaitable[View]]
 

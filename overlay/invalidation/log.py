@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from ...cache.boxes import WORLD, Box, bounding
+from ...cache.geometry.boxes import WORLD, Box, bounding
 from ..identity import PeerId
 
 MAX_ENTRIES = 1_024

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import msgspec
 import trio
 
-from ...cache.boxes import WORLD, Region
-from ...cache.clock import Clock
-from ...cache.store import Store
+from ...cache.geometry.boxes import WORLD, Region
+from ...cache.parcels.store import Store
+from ...cache.timing.clock import Clock
 from ..identity import PeerId
 from ..node import Node
 from ..wire import Message

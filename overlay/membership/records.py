@@ -5,7 +5,7 @@ from typing import Annotated
 
 import msgspec
 
-from ...cache.boxes import WORLD, Box
+from ...cache.geometry.boxes import WORLD, Box
 from ..identity import Identity, is_signed_by
 from ..topologies.interface import Placement
 from ..transport.interface import Address

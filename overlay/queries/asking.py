@@ -9,12 +9,12 @@ from functools import partial
 
 import trio
 
-from ...cache.cells import Cell
-from ...cache.clock import Clock
 from ...cache.errors import BackendError
-from ...cache.patience import Patience
+from ...cache.geometry.cells import Cell
 from ...cache.source import Bundle, Want
-from ...cache.tasks import gather
+from ...cache.timing.clock import Clock
+from ...cache.timing.patience import Patience
+from ...cache.timing.tasks import gather
 from ..identity import PeerId
 from ..invalidation.log import Log, includes
 from ..node import Node

@@ -3,11 +3,11 @@
 from functools import partial
 from itertools import islice
 
-from ...cache.clock import Clock
 from ...cache.freshness import held_feature
+from ...cache.parcels.store import Store
 from ...cache.source import Bundle
-from ...cache.store import Store
-from ...cache.tasks import gather
+from ...cache.timing.clock import Clock
+from ...cache.timing.tasks import gather
 from ..identity import PeerId
 from ..invalidation.log import Log, includes
 from ..node import Node

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import trio
 
-from ...cache.cells import Cell
-from ...cache.clock import Clock
-from ...cache.descriptions import Description
-from ...cache.patience import Patience
+from ...cache.geometry.cells import Cell
+from ...cache.reuse.descriptions import Description
 from ...cache.source import Want
+from ...cache.timing.clock import Clock
+from ...cache.timing.patience import Patience
 
 _Ground = tuple[str, tuple[Cell, ...], Description, bool]
 

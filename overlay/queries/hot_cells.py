@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
-from ...cache.cells import Cell
+from ...cache.geometry.cells import Cell
 from ..identity import PeerId
 from ..load import MEMORY_SECONDS
 

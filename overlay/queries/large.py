@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...cache import cells
-from ...cache.boxes import Box, bounding
 from ...cache.errors import RequestError
 from ...cache.features import Features
+from ...cache.geometry import cells
+from ...cache.geometry.boxes import Box, bounding
+from ...cache.parcels.store import Store
 from ...cache.source import Parcel, Want
-from ...cache.store import Store
 
 LARGE_BYTES = 4_096  # naming one costs 27
 MAX_NAMED_FEATURES = 64

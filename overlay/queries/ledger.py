@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from ...cache.cells import Cell
+from ...cache.geometry.cells import Cell
 from ..identity import PeerId
 
 SILENCE_SECONDS = 0.8

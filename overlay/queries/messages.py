@@ -9,14 +9,14 @@ import msgspec
 import numpy as np
 import shapely
 
-from ...cache.boxes import Region
-from ...cache.cells import Cell, is_cell
-from ...cache.descriptions import Description
 from ...cache.features import ROW, objects
+from ...cache.geometry.boxes import Region
+from ...cache.geometry.cells import Cell, is_cell
 from ...cache.layers import Layer
+from ...cache.reuse.descriptions import Description
 from ...cache.schema import Schema
 from ...cache.source import Request
-from ...cache.versions import Versions
+from ...cache.strict.versions import Versions
 from ..identity import PeerId
 from ..invalidation.log import Progress
 from ..wire import Message

@@ -4,21 +4,21 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 from itertools import islice
 
-from ...cache import cells
-from ...cache.cells import Cell
-from ...cache.clock import Clock
-from ...cache.parcel_index import as_one, remainder_after
-from ...cache.patience import Patience
+from ...cache.geometry import cells
+from ...cache.geometry.cells import Cell
+from ...cache.parcels.parcel_index import as_one, remainder_after
+from ...cache.parcels.store import Store
 from ...cache.source import Bundle, Want
-from ...cache.store import Store
+from ...cache.timing.clock import Clock
+from ...cache.timing.patience import Patience
 from ..identity import PeerId
 from ..node import Node
 from .asking import Asker
+from .backend.widener import Widener
+from .holders.registering import Registrar
+from .holders.succession import Succession
 from .ledger import SILENCE_SECONDS
 from .messages import Role
-from .registering import Registrar
-from .succession import Succession
-from .widener import Widener
 
 HELPER_ROUNDS = 2
 MAX_PEERS_CANVASSED = 32

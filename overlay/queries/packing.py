@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...cache.cells import Cell
 from ...cache.crowds import Crowded
 from ...cache.errors import ParcelmeshError, error_for_status
 from ...cache.features import ROW, Features, objects
+from ...cache.geometry.cells import Cell
 from ...cache.source import Bundle, Origin, Parcel, Want
 from ..identity import PeerId
 from .large import Content, without_named

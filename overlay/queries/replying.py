@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import trio
 
-from ...cache.cells import Cell
 from ...cache.crowds import Crowded
 from ...cache.errors import ParcelmeshError, UnavailableError
-from ...cache.patience import Patience
+from ...cache.geometry.cells import Cell
+from ...cache.timing.patience import Patience
 from ..identity import PeerId
 from ..node import Node
 from ..transport.interface import MAX_MESSAGE_BYTES

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from ...cache import cells
-from ...cache.boxes import Box
-from ...cache.cells import Cell
+from ...cache.geometry import cells
+from ...cache.geometry.boxes import Box
+from ...cache.geometry.cells import Cell
 from ..identity import PeerId
 from ..topologies.interface import Chart
 from .messages import Ask, Role

@@ -5,13 +5,14 @@ from functools import partial
 
 import msgspec
 
-from ...cache.cells import Cell
-from ...cache.clock import Clock
-from ...cache.patience import Patience
-from ...cache.store import Store
+from ...cache.geometry.cells import Cell
+from ...cache.parcels.store import Store
+from ...cache.timing.clock import Clock
+from ...cache.timing.patience import Patience
 from ..identity import PeerId
 from ..invalidation.log import Log, Progress
 from ..node import Node
+from .backend.uplink import Uplink
 from .hot_cells import HotCells
 from .ledger import SILENCE_SECONDS
 from .messages import Answer, Ask, Role
@@ -19,7 +20,6 @@ from .owning import Owner
 from .packing import pack, want_of
 from .replying import Replier
 from .routing import Router
-from .uplink import Uplink
 from .warming import Warming
 
 

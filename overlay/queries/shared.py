@@ -12,36 +12,36 @@ import msgspec
 import trio
 
 from ...cache.caching import refuse_likely_crowd
-from ...cache.cells import Cell
-from ...cache.clock import Clock, elapsed_time
 from ...cache.crowds import Crowded
 from ...cache.freshness import Ageing
+from ...cache.geometry.cells import Cell
 from ...cache.layers import Layer
-from ...cache.parcel_index import as_one
+from ...cache.parcels.parcel_index import as_one
+from ...cache.parcels.store import Store
 from ...cache.schema import Schema
 from ...cache.source import USUAL_TERMS, Bundle, Freshness, Source, Want
-from ...cache.store import Store
-from ...cache.tasks import gather_lists
+from ...cache.timing.clock import Clock, elapsed_time
+from ...cache.timing.tasks import gather_lists
 from ..identity import PeerId
 from ..invalidation.spreading import Invalidator
 from ..node import Node
 from .asking import Asker
+from .backend.uplink import Uplink
+from .backend.widener import Widener
 from .canvassing import Canvasser
 from .following import Leads
-from .inheriting import Heir
+from .holders.inheriting import Heir
+from .holders.neighbourhood import Neighbourhood
+from .holders.registering import Registrar
+from .holders.spares import Spares
+from .holders.succession import Succession
 from .large import LargeFeatures
 from .messages import Role
-from .neighbourhood import Neighbourhood
 from .owning import Owner
-from .registering import Registrar
 from .replying import Replier
 from .routing import by_owner, hop_towards, owner_of
 from .serving import Server
-from .spares import Spares
-from .succession import Succession
-from .uplink import Uplink
 from .warming import Warming
-from .widener import Widener
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import trio
 
-from ...cache import cells
-from ...cache.boxes import WORLD
-from ...cache.cells import Cell
+from ...cache.answers.reading import Run
 from ...cache.crowds import Crowded, crowd_at, loads_of
 from ...cache.features import Features, envelopes_meet, points_inside
-from ...cache.parcels import narrowed, reach_of
-from ...cache.reading import Run
-from ...cache.shelf import PARCEL_OVERHEAD_BYTES
+from ...cache.geometry import cells
+from ...cache.geometry.boxes import WORLD
+from ...cache.geometry.cells import Cell
+from ...cache.parcels.cutting import narrowed, reach_of
+from ...cache.parcels.shelf import PARCEL_OVERHEAD_BYTES
+from ...cache.parcels.store import Store
+from ...cache.parcels.table import FEATURE_OVERHEAD_BYTES
 from ...cache.source import Freshness, Origin, Source, Want
-from ...cache.store import Store
-from ...cache.table import FEATURE_OVERHEAD_BYTES
 from .ground import first_part, is_divisible
 
 MAX_BATCH_LOAD = 20_000

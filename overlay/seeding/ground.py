@@ -6,11 +6,11 @@ from itertools import compress
 
 import shapely
 
-from ...cache import cells
-from ...cache.boxes import Box
-from ...cache.cells import Cell
 from ...cache.crowds import Crowded
-from ...cache.rectangles import few_rectangles
+from ...cache.geometry import cells
+from ...cache.geometry.boxes import Box
+from ...cache.geometry.cells import Cell
+from ...cache.geometry.rectangles import few_rectangles
 from ...cache.source import PARCEL_MARGIN_DEGREES
 
 MAX_AREA_CELLS = 2_048

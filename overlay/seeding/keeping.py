@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import trio
 
-from ...cache.cells import Cell
-from ...cache.descriptions import EVERYTHING
 from ...cache.errors import ParcelmeshError
-from ...cache.parcel_index import ParcelIndex
+from ...cache.geometry.cells import Cell
+from ...cache.parcels.parcel_index import ParcelIndex
+from ...cache.parcels.store import Store
+from ...cache.reuse.descriptions import EVERYTHING
 from ...cache.source import Freshness, Parcel, Source
-from ...cache.store import Store
 from ..identity import PeerId
 from .batches import MAX_BATCH_LOAD, Loader, holding, size_in_memory
 from .ground import MAX_BATCH_CELLS, without

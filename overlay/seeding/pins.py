@@ -11,8 +11,8 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from ...cache import cells
-from ...cache.cells import Cell
+from ...cache.geometry import cells
+from ...cache.geometry.cells import Cell
 from ..identity import PeerId
 from .ground import without
 

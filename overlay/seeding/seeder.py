@@ -7,15 +7,15 @@ from contextlib import suppress
 import trio
 from msgspec.structs import replace
 
-from ...cache import cells
-from ...cache.cells import Cell
-from ...cache.clock import Clock, elapsed_time
 from ...cache.errors import NotFoundError, ParcelmeshError, RequestError, UnavailableError
+from ...cache.geometry import cells
+from ...cache.geometry.cells import Cell
 from ...cache.layers import layer_named
+from ...cache.parcels.store import Store
 from ...cache.schema import Declared
 from ...cache.source import Freshness, Source
 from ...cache.sources.service import Service
-from ...cache.store import Store
+from ...cache.timing.clock import Clock, elapsed_time
 from ..identity import PeerId
 from ..node import Node
 from ..wire import Message

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import trio
 
-from ...cache import cells
+from ...cache.geometry import cells
 from ..identity import PeerId
 from ..node import Node
 from ..wire import Message

@@ -8,18 +8,18 @@ from collections.abc import Sequence
 import msgspec
 import trio
 
-from ...cache import cells
-from ...cache.boxes import WORLD, Box
-from ...cache.cells import Cell
-from ...cache.clock import Clock
 from ...cache.crowds import Crowded, loads_of
 from ...cache.errors import BackendTimeoutError, ParcelmeshError, error_for_status
+from ...cache.geometry import cells
+from ...cache.geometry.boxes import WORLD, Box
+from ...cache.geometry.cells import Cell
+from ...cache.parcels.store import Store
 from ...cache.source import PARCEL_MARGIN_DEGREES, Bundle, Origin, Parcel
 from ...cache.sources.service import Service
-from ...cache.store import Store
+from ...cache.timing.clock import Clock
 from ..identity import PeerId
 from ..node import Node
-from ..queries.catalogue import MAX_PEERS_TRIED, no_holder
+from ..queries.backend.catalogue import MAX_PEERS_TRIED, no_holder
 from ..wire import Message
 from .batches import features_on, size_in_memory
 from .ground import area_of, in_rectangles

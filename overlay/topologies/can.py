@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from ...cache.boxes import WORLD, Box, Point, bounding
-from ...cache.cells import FINEST_COVER_LEVEL, FINEST_LEVEL
+from ...cache.geometry.boxes import WORLD, Box, Point, bounding
+from ...cache.geometry.cells import FINEST_COVER_LEVEL, FINEST_LEVEL
 from ..balancing import Rejoin, Split, View, strain
 from ..identity import PeerId
 from .interface import Placement, Zone

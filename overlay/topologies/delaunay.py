@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from ...cache.boxes import WORLD, Point
+from ...cache.geometry.boxes import WORLD, Point
 from ..balancing import Rejoin, View
 from ..identity import PeerId
 from .interface import Placement

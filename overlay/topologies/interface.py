@@ -6,7 +6,7 @@ from typing import Annotated, Protocol
 import msgspec
 import shapely
 
-from ...cache.boxes import Box, Point
+from ...cache.geometry.boxes import Box, Point
 from ..balancing import Rejoin, View
 from ..identity import PeerId
 

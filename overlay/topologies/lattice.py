@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ...cache.boxes import Box, Point
+from ...cache.geometry.boxes import Box, Point
 from ..identity import PeerId
 
 REST_GRAVITY = 1.0

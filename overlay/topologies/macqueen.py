@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...cache.boxes import Point
+from ...cache.geometry.boxes import Point
 from ..balancing import Balancing, Rejoin, View, strain
 from ..identity import PeerId
 from .points import clamped, median_of, part_way

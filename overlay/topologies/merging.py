@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 
 from msgspec.structs import replace
 
-from ...cache.boxes import Box, bounding
+from ...cache.geometry.boxes import Box, bounding
 from ..identity import PeerId
 from .interface import Placement, Zone
 from .zones import holds, next_epoch

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ...cache.boxes import WORLD, Point
+from ...cache.geometry.boxes import WORLD, Point
 
 
 def clamped(point: Point) -> Point:

@@ -15,7 +15,7 @@ from statistics import fmean
 import numpy as np
 from msgspec.structs import replace
 
-from ...cache.boxes import WORLD, Box, Point
+from ...cache.geometry.boxes import WORLD, Box, Point
 from ..balancing import Balancing, Rejoin, View
 from ..identity import PeerId
 from . import lattice

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from ...cache.boxes import Box, Point
+from ...cache.geometry.boxes import Box, Point
 
 _REACH_DEGREES = 1024  # a border that runs this far has left the world
 

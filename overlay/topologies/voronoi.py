@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 import shapely
 
-from ...cache.boxes import WORLD, Box, Point
+from ...cache.geometry.boxes import WORLD, Box, Point
 from ..identity import PeerId
 from .interface import Placement
 from .points import clamped

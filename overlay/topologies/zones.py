@@ -15,7 +15,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ...cache.boxes import WORLD, Box, Point
+from ...cache.geometry.boxes import WORLD, Box, Point
 from ..identity import PeerId
 from .interface import Placement, Zone
 

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from ...cache.beats import next_beat
+from ...cache.timing.beats import next_beat
 from ..identity import PeerId
 from . import limits
 from .frames import Decoder, FrameError, Kind, Outbox, frame

@@ -8,8 +8,8 @@ import httpx2
 import msgspec
 import trio
 
-from ...bootstrap.local_peer import Gateway
-from ...bootstrap.pages import PAGE_FEATURES, Page, layer_path
+from ...bootstrap.client.local_peer import Gateway
+from ...bootstrap.client.pages import PAGE_FEATURES, Page, layer_path
 from ...bootstrap.state import StateError
 from ...cache.errors import ParcelmeshError
 from ...cache.query import Query

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import msgspec
 import shapely
 
-from ...bootstrap.local_peer import Gateway
-from ...bootstrap.pages import Question, layer_path, read_pages
-from ...cache.boxes import WORLD, Box, Point, parse_bbox, region_of
+from ...bootstrap.client.local_peer import Gateway
+from ...bootstrap.client.pages import Question, layer_path, read_pages
 from ...cache.errors import RequestError
 from ...cache.features import Features, envelopes_meet
 from ...cache.geojson import features_from, with_members
+from ...cache.geometry.boxes import WORLD, Box, Point, parse_bbox, region_of
 from ...cache.schema import Schema
 from ...cache.sources.files.options import FileOptions
 from ..datasets import Dataset, read_copy

@@ -9,11 +9,11 @@ import numpy as np
 import shapely
 import trio
 
-from ...cache.boxes import Box
 from ...cache.errors import UnavailableError
 from ...cache.features import Features
 from ...cache.filters.evaluation import matches
 from ...cache.geojson import features_from
+from ...cache.geometry.boxes import Box
 from ...cache.layers import Layer
 from ...cache.schema import Schema
 from ...cache.sources.kinds import Survey

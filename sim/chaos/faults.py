@@ -9,7 +9,7 @@ import trio
 
 from ...overlay.identity import PeerId
 from ...overlay.placement import Grant
-from ...overlay.queries.bequeathing import bequeath
+from ...overlay.queries.holders.bequeathing import bequeath
 from ...overlay.queries.messages import Holding
 from ...overlay.transport.interface import Address
 from ...overlay.wire import Message

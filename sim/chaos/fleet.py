@@ -8,10 +8,10 @@ from typing import TypeVar
 
 import trio
 
-from ...cache.boxes import Box
 from ...cache.errors import ParcelmeshError
+from ...cache.geometry.boxes import Box
+from ...cache.parcels.store import Store
 from ...cache.sources.backend import Backend
-from ...cache.store import Store
 from ...overlay.charter import Charter, ask_charter
 from ...overlay.identity import Identity, PeerId
 from ...overlay.membership.roster import SeenCache

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import combinations
 
-from ...cache.boxes import WORLD, Box, Point
+from ...cache.geometry.boxes import WORLD, Box, Point
 from ...overlay.identity import PeerId
 from ...overlay.topologies.can import Can
 from .fleet import Peer

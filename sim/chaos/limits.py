@@ -8,20 +8,15 @@ from collections import Counter
 from collections.abc import Generator, Iterator
 from unittest.mock import patch
 
-from ...cache import caching, paging, parcels, shelf, voids
+from ...cache import caching
+from ...cache.answers import paging
+from ...cache.parcels import cutting, shelf, voids
 from ...overlay import placement
 from ...overlay.invalidation import log
 from ...overlay.membership import protocol, roster
-from ...overlay.queries import (
-    holdings,
-    hot_cells,
-    replying,
-    routing,
-    spares,
-    succession,
-    widener,
-    widening,
-)
+from ...overlay.queries import hot_cells, replying, routing
+from ...overlay.queries.backend import widener, widening
+from ...overlay.queries.holders import holdings, spares, succession
 from .fleet import Peer
 from .plan import Plan
 from .world import LAYER
@@ -36,7 +31,7 @@ _TIGHT = (
     (shelf, "MAX_PARCELS_PER_CELL", 2),
     (replying, "MAX_QUESTIONS_IN_FLIGHT", 2),
     (placement, "MAX_WAITING_JOINERS", 1),
-    (parcels, "MAX_PARCEL_LOAD", 12),
+    (cutting, "MAX_PARCEL_LOAD", 12),
     (paging, "MIN_READ_LOAD", 20),
 )
 _EAGER_WIDENING = (  # By the real thresholds, so small a cache and so few queries never widen.

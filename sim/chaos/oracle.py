@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import msgspec
 import shapely
 
-from ...cache.boxes import Box, Point
+from ...cache.geometry.boxes import Box, Point
 from ...cache.query import Page, Query
 from .plan import Plan
 from .world import Version, World

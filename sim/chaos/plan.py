@@ -4,7 +4,7 @@ import random
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
-from ...cache.eviction import REPLACEMENTS
+from ...cache.parcels.eviction import REPLACEMENTS
 from ...overlay.membership.roster import DEAD_LISTED_SECONDS
 from ...overlay.topologies.registry import TOPOLOGY_NAMES
 

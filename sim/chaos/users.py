@@ -9,9 +9,9 @@ from functools import partial
 import shapely
 import trio
 
-from ...cache.boxes import Box
+from ...cache.answers.paging import read_page
 from ...cache.errors import ParcelmeshError
-from ...cache.paging import read_page
+from ...cache.geometry.boxes import Box
 from ...cache.query import Query
 from ...cache.source import Freshness
 from ...cache.sources.breaker import MIN_PROBE_INTERVAL_SECONDS, PROBE_INTERVAL_SECONDS

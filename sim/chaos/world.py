@@ -10,7 +10,7 @@ import msgspec
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from ...cache.boxes import Box, Point
+from ...cache.geometry.boxes import Box, Point
 
 LAYER = "things"
 TOWN = Box(-0.02, -0.015, 0.02, 0.015)

@@ -20,8 +20,8 @@ from ...cache.errors import RequestError
 from ...gateway.actions import MAX_BODY_BYTES, read_body, with_actions
 from ...gateway.hosts import KnownHosts
 from ...gateway.page.serving import with_page
+from ...gateway.page.view import Control, Counters, Sight, Value, View, control_action
 from ...gateway.replies import failure_reply
-from ...gateway.view import Control, Counters, Sight, Value, View, control_action
 from ..city import CITY_CENTRE
 from ..workloads import window_at
 from .launch import Demo

@@ -9,8 +9,8 @@ import httpx2
 import msgspec
 import trio
 
-from ...cache.boxes import Point
 from ...cache.errors import ParcelmeshError, RequestError
+from ...cache.geometry.boxes import Point
 from ...cache.query import Origins
 from ..city import CITY_CENTRE
 from ..movement import metres_between

@@ -18,8 +18,8 @@ from ...cache.errors import UnavailableError
 from ...gateway.actions import with_actions
 from ...gateway.hosts import KnownHosts
 from ...gateway.page.serving import with_page
+from ...gateway.page.view import Sight, View, control_action
 from ...gateway.replies import failure_reply
-from ...gateway.view import Sight, View, control_action
 from ..datasets import load
 from ..determinism import run_virtually
 from ..results import Sample

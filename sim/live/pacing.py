@@ -15,8 +15,8 @@ from typing import Generic, TypeVar
 
 import trio
 
-from ...cache.clock import Clock
 from ...cache.errors import UnavailableError
+from ...cache.timing.clock import Clock
 
 STEP_SECONDS = 0.02  # of virtual time
 MAX_WAIT_SECONDS = 0.05  # before a change of pace is noticed

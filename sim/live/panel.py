@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from ...gateway.view import Control, Value
+from ...gateway.page.view import Control, Value
 from ...overlay.balancing import Balancing, Density
 from .pacing import Pacer
 from .world import World

@@ -9,11 +9,11 @@ from msgspec.structs import replace
 from starlette.types import ASGIApp
 
 from ...bootstrap.view import path_of, view_of
-from ...cache.boxes import Box, Point
 from ...cache.errors import NotFoundError, RequestError
+from ...cache.geometry.boxes import Box, Point
 from ...cache.query import Page, Query
 from ...gateway.app import create_app
-from ...gateway.view import Counters, QueryPath, Sight, View
+from ...gateway.page.view import Counters, QueryPath, Sight, View
 from ...overlay.balancing import Balancing
 from ...overlay.identity import PeerId
 from ..clients import Clients

@@ -8,10 +8,10 @@ import pytest
 import trio
 
 import parcelmesh
-from parcelmesh.bootstrap import pages
 from parcelmesh.bootstrap import peer as wiring
+from parcelmesh.bootstrap.client import pages
 from parcelmesh.bootstrap.state import HOME_VARIABLE
-from parcelmesh.gateway.parameters import ITEMS_PARAMETERS
+from parcelmesh.gateway.ogc.parameters import ITEMS_PARAMETERS
 from support.local_peers import write_layer
 from support.world import LAYER
 

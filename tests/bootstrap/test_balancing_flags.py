@@ -1,6 +1,6 @@
 import pytest
 
-from parcelmesh.bootstrap.proposal import Proposal
+from parcelmesh.bootstrap.founding.proposal import Proposal
 from parcelmesh.cache.errors import RequestError
 from parcelmesh.overlay.balancing import Balancing
 

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from parcelmesh.bootstrap.declarations import Declarations
+from parcelmesh.bootstrap.founding.declarations import Declarations
 from parcelmesh.cache.errors import RequestError
 from parcelmesh.cache.layers import Layer
 from parcelmesh.cache.schema import Declared, Hierarchy, Schema

@@ -1,8 +1,8 @@
 import pytest
 import shapely
 
-from parcelmesh.bootstrap.density import read_density
-from parcelmesh.bootstrap.proposal import Proposal
+from parcelmesh.bootstrap.founding.density import read_density
+from parcelmesh.bootstrap.founding.proposal import Proposal
 from parcelmesh.cache.errors import RequestError
 from parcelmesh.overlay.balancing import Balancing, Density
 

@@ -1,6 +1,6 @@
 import pytest
 
-from parcelmesh.bootstrap.founding import as_learnt_from, draw_charter
+from parcelmesh.bootstrap.founding.charters import as_learnt_from, draw_charter
 from parcelmesh.cache.errors import BackendError
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.overlay.charter import Charter

@@ -7,8 +7,8 @@ import pytest
 import trio
 
 from parcelmesh.bootstrap import peer as arrivals
+from parcelmesh.bootstrap.founding.proposal import Proposal
 from parcelmesh.bootstrap.peer import join_overlay, start_overlay
-from parcelmesh.bootstrap.proposal import Proposal
 from parcelmesh.bootstrap.state import HOME_VARIABLE
 from parcelmesh.cache.errors import BackendError
 from support.guarded_server import SPOTS, guarded_server

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from parcelmesh.bootstrap.invite import Invite, InviteError
+from parcelmesh.bootstrap.meeting.invite import Invite, InviteError
 
 ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
 INVITE = Invite(bytes(range(17)))

@@ -7,8 +7,8 @@ import pytest
 import trio
 from zeroconf import DNSIncoming, ServiceInfo, Zeroconf
 
-from parcelmesh.bootstrap import mdns
-from parcelmesh.bootstrap.mdns import SERVICE_TYPE, Sighting, describe, open_mdns, recognise
+from parcelmesh.bootstrap.meeting import mdns
+from parcelmesh.bootstrap.meeting.mdns import SERVICE_TYPE, Sighting, describe, open_mdns, recognise
 from parcelmesh.cache.errors import ParcelmeshError
 from parcelmesh.overlay.transport.interface import Address
 from support.transports import HANG_S, identity

@@ -8,7 +8,7 @@ import pytest
 import trio
 from prometheus_client.parser import text_string_to_metric_families
 
-from parcelmesh.bootstrap import founding
+from parcelmesh.bootstrap.founding import charters
 from parcelmesh.bootstrap.monitoring import events
 from parcelmesh.bootstrap.monitoring.events import Scene, events_between
 from parcelmesh.bootstrap.peer import join_overlay, start_overlay
@@ -39,7 +39,7 @@ async def scrape(client, peer):
 async def test_metrics_health_and_log_follow_an_overlay(tmp_path, client, caplog, monkeypatch):
     caplog.set_level(logging.INFO, "parcelmesh")
     monkeypatch.setattr(events, "LOOK_EVERY_SECONDS", 0.02)
-    monkeypatch.setattr(founding, "SAMPLING_SECONDS", 60)  # or a request may end before it is sent
+    monkeypatch.setattr(charters, "SAMPLING_SECONDS", 60)  # or a request may end before it is sent
 
     def logged(event):
         return eventually(lambda: event in [vars(each).get("event") for each in caplog.records])

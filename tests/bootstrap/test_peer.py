@@ -4,15 +4,15 @@ import trio
 
 from parcelmesh.bootstrap import peer as wiring
 from parcelmesh.bootstrap.backend import serve_files
-from parcelmesh.bootstrap.invite import Invite
+from parcelmesh.bootstrap.founding.proposal import Proposal
+from parcelmesh.bootstrap.meeting.invite import Invite
 from parcelmesh.bootstrap.memory import recall_addresses
 from parcelmesh.bootstrap.peer import join_overlay, start_overlay
-from parcelmesh.bootstrap.proposal import Proposal
 from parcelmesh.bootstrap.settings import LOOPBACK
 from parcelmesh.bootstrap.state import HOME_VARIABLE, StateError
 from parcelmesh.bootstrap.storage.notebook import FILE, Notebook
-from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.errors import ParcelmeshError
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.sources.files.options import FileOptions
 from parcelmesh.overlay.transport.interface import StrangerError
 from support.local_peers import eventually, occupied_port, on_loopback, write_layer

@@ -8,16 +8,16 @@ import trio
 from msgspec.structs import replace
 
 from parcelmesh.bootstrap import peer as wiring
-from parcelmesh.bootstrap.authority import tls_contexts
-from parcelmesh.bootstrap.invite import Invite
+from parcelmesh.bootstrap.meeting.authority import tls_contexts
+from parcelmesh.bootstrap.meeting.invite import Invite
+from parcelmesh.bootstrap.meeting.replacing import carried_on, replace_invite
 from parcelmesh.bootstrap.memory import Overlay
 from parcelmesh.bootstrap.peer import join_overlay, start_overlay
-from parcelmesh.bootstrap.replacing import carried_on, replace_invite
 from parcelmesh.bootstrap.seeding import Pins
 from parcelmesh.bootstrap.state import Membership, StateError, StateFolder
 from parcelmesh.bootstrap.storage.notebook import Notebook
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.source import Origin, Want
 from parcelmesh.overlay.charter import Charter, CharterRequest
 from parcelmesh.overlay.invalidation.log import Invalidation

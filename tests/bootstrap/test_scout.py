@@ -4,8 +4,8 @@ import random
 import pytest
 import trio
 
-from parcelmesh.bootstrap.mdns import Sighting
-from parcelmesh.bootstrap.scout import NoOverlayError, Scout
+from parcelmesh.bootstrap.meeting.mdns import Sighting
+from parcelmesh.bootstrap.meeting.scout import NoOverlayError, Scout
 from parcelmesh.cache.errors import ParcelmeshError
 from parcelmesh.overlay.identity import Identity
 from parcelmesh.overlay.transport.interface import Address, StrangerError

@@ -6,15 +6,15 @@ import shapely
 import trio
 
 from parcelmesh.bootstrap.view import MAX_DRAWN_CELLS, boxes_in_sight, path_of, view_of
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import UnavailableError
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.source import Freshness, Want
 from parcelmesh.gateway.meter import Meter
-from parcelmesh.gateway.plans import origins_document
-from parcelmesh.gateway.view import Counters, Sight
+from parcelmesh.gateway.ogc.plans import origins_document
+from parcelmesh.gateway.page.view import Counters, Sight
 from support.peers import team_of
 from support.world import LAYER, TOWN, MemoryService, feature, ids_in, point_in
 

@@ -6,18 +6,20 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.cache import caching, cells, paging
-from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache import caching
+from parcelmesh.cache.answers import paging
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.caching import Cache
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import BackendError, UnavailableError
-from parcelmesh.cache.paging import read_page
-from parcelmesh.cache.parcel_index import MAX_REMAINDER_CELLS
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD, Box
+from parcelmesh.cache.geometry.rectangles import MAX_RECTANGLES
+from parcelmesh.cache.parcels.parcel_index import MAX_REMAINDER_CELLS
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.query import Origins, Query
-from parcelmesh.cache.rectangles import MAX_RECTANGLES
 from parcelmesh.cache.source import Origin, Want
 from parcelmesh.cache.sources.backend import Backend
-from parcelmesh.cache.store import Store
 from support.world import (
     LAYER,
     TOWN,

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import shapely
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import WORLD, Box, parse_bbox, region_of
 from parcelmesh.cache.errors import RequestError
-from parcelmesh.cache.rectangles import FEW_RECTANGLES, exact_rectangles, few_rectangles
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD, Box, parse_bbox, region_of
+from parcelmesh.cache.geometry.rectangles import FEW_RECTANGLES, exact_rectangles, few_rectangles
 
 
 def ground(boxes):

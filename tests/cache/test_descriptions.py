@@ -4,8 +4,8 @@ import random
 import msgspec
 import pytest
 
-from parcelmesh.cache.descriptions import Attribute, Description, is_small, term_of
-from parcelmesh.cache.values import NOT_NULL, NULL, Values
+from parcelmesh.cache.reuse.descriptions import Attribute, Description, is_small, term_of
+from parcelmesh.cache.reuse.values import NOT_NULL, NULL, Values
 from support.world import select
 
 NAMES = "abc"

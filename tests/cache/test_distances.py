@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import shapely
 
-from parcelmesh.cache.boxes import WORLD, Box
-from parcelmesh.cache.distances import bounds_to, distances_to, is_quick_to_measure
-from parcelmesh.cache.ellipsoid import distance_bounds, region_around, rough_distances
 from parcelmesh.cache.geojson import features_from
+from parcelmesh.cache.geometry.boxes import WORLD, Box
+from parcelmesh.cache.geometry.distances import bounds_to, distances_to, is_quick_to_measure
+from parcelmesh.cache.geometry.ellipsoid import distance_bounds, region_around, rough_distances
 from support.metres import ELLIPSOID, true_metres
 from support.world import TOWN, feature, point_in, scatter
 

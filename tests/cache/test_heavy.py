@@ -7,19 +7,20 @@ import numpy as np
 import pytest
 import shapely
 
-from parcelmesh.cache import cells, geometries, shelf, store
-from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.caching import Cache
 from parcelmesh.cache.crowds import Crowded
-from parcelmesh.cache.distances import bounds_to, distances_to
 from parcelmesh.cache.features import Features
+from parcelmesh.cache.geometry import cells, geometries
+from parcelmesh.cache.geometry.boxes import WORLD, Box
+from parcelmesh.cache.geometry.distances import bounds_to, distances_to
+from parcelmesh.cache.geometry.ranking import positions_in
 from parcelmesh.cache.layers import Layer
-from parcelmesh.cache.paging import read_page
-from parcelmesh.cache.parcels import reach_of
+from parcelmesh.cache.parcels import shelf, store
+from parcelmesh.cache.parcels.cutting import reach_of
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.query import Query
-from parcelmesh.cache.ranking import positions_in
 from parcelmesh.cache.source import Bundle, Origin, Parcel, Want
-from parcelmesh.cache.store import Store
 
 RING, HIGH = [[0, 0], [9e0, -0.5], [1e-7, 9], [0, 0]], [[1, 1, 5], [2, 1, 6], [1, 2, 7], [1, 1, 5]]
 GROUND = cells.cover_at(Box(0.1, 0.1, 11, 5.5), 8)

@@ -3,11 +3,12 @@ from dataclasses import replace
 
 import pytest
 
-from parcelmesh.cache import cells, mentions
-from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.geojson import features_from
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.parcels import mentions
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.source import Bundle, Origin, Parcel, Want
-from parcelmesh.cache.store import Store
 
 CELL, ELSEWHERE = cells.cell_at(2, 2, 2), cells.cell_at(2, 0, 0)
 

@@ -5,18 +5,19 @@ import numpy as np
 import pytest
 import shapely
 
-from parcelmesh.cache import nearest, paging, parcels
-from parcelmesh.cache.boxes import WORLD, Box, region_of
+from parcelmesh.cache.answers import nearest, paging
+from parcelmesh.cache.answers.nearest import NearestFirst
+from parcelmesh.cache.answers.paging import read_page
+from parcelmesh.cache.answers.reading import Reader
 from parcelmesh.cache.caching import Cache
 from parcelmesh.cache.crowds import Crowded
-from parcelmesh.cache.nearest import NearestFirst
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry.boxes import WORLD, Box, region_of
+from parcelmesh.cache.parcels import cutting
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.query import Origins, Query
-from parcelmesh.cache.reading import Reader
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.source import Want
 from parcelmesh.cache.sources.backend import Backend
-from parcelmesh.cache.store import Store
 from support.metres import true_metres
 from support.world import (
     LAYER,
@@ -88,7 +89,7 @@ async def answer(sources, query):
 async def test_pages_from_different_caches_are_the_nearest(seed, name, monkeypatch, nursery):
     monkeypatch.setattr(paging, "MIN_READ_LOAD", 20)
     monkeypatch.setattr(paging, "READ_AHEAD", 1)
-    monkeypatch.setattr(parcels, "MAX_PARCEL_LOAD", 16)
+    monkeypatch.setattr(cutting, "MAX_PARCEL_LOAD", 16)
     rng = random.Random(seed)
     service = MemoryService(features_for(name, rng))
     backend = Backend(service)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import shapely
 
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.outlines import Outlines
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.geometry.outlines import Outlines
 
 TEXTS = [
     "LINESTRING (0 0, 4 0, 4 4)",

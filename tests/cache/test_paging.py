@@ -3,14 +3,17 @@ import random
 import pytest
 import shapely
 
-from parcelmesh.cache import caching, cells, paging, parcels
-from parcelmesh.cache.boxes import WORLD, Box, region_of
+from parcelmesh.cache import caching
+from parcelmesh.cache.answers import paging
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.caching import Cache
 from parcelmesh.cache.errors import NotFoundError, RequestError
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD, Box, region_of
+from parcelmesh.cache.parcels import cutting
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.sources.backend import Backend
-from parcelmesh.cache.store import Store
 from support.world import (
     LAYER,
     TOWN,
@@ -38,7 +41,7 @@ ODDITIES = [
 def small_reads(monkeypatch):
     """Makes a few hundred features behave like a few hundred thousand."""
     monkeypatch.setattr(paging, "MIN_READ_LOAD", 40)
-    monkeypatch.setattr(parcels, "MAX_PARCEL_LOAD", 16)
+    monkeypatch.setattr(cutting, "MAX_PARCEL_LOAD", 16)
     monkeypatch.setattr(caching, "MAX_FETCH_LOAD", 40)
 
 

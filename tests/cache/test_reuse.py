@@ -7,16 +7,16 @@ import msgspec
 import pytest
 import trio
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.caching import Cache
-from parcelmesh.cache.descriptions import EVERYTHING
 from parcelmesh.cache.errors import RequestError
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.parcels.shelf import MAX_PARCELS_PER_CELL
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.query import Query
+from parcelmesh.cache.reuse.descriptions import EVERYTHING
 from parcelmesh.cache.schema import Hierarchy
-from parcelmesh.cache.shelf import MAX_PARCELS_PER_CELL
 from parcelmesh.cache.sources.backend import Backend
-from parcelmesh.cache.store import Store
 from support.semantics import PLAIN, SELECTING, WITH_TYPES, town
 from support.world import LAYER, MemoryService
 

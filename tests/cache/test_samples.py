@@ -2,8 +2,8 @@ import json
 
 import shapely
 
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.geojson import features_from
-from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService

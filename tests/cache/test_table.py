@@ -5,12 +5,12 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from parcelmesh.cache import cells
 from parcelmesh.cache.geojson import features_from
-from parcelmesh.cache.key_index import ABSENT, KeyIndex
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.parcels.key_index import ABSENT, KeyIndex
+from parcelmesh.cache.parcels.store import Store
+from parcelmesh.cache.parcels.table import FeatureTable
 from parcelmesh.cache.source import Bundle, Origin, Parcel
-from parcelmesh.cache.store import Store
-from parcelmesh.cache.table import FeatureTable
 
 
 @pytest.mark.parametrize("seed", range(3))

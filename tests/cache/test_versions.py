@@ -3,10 +3,10 @@ import random
 
 import pytest
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import WORLD, Box
-from parcelmesh.cache.counters import cells_written
-from parcelmesh.cache.versions import Versions
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD, Box
+from parcelmesh.cache.strict.counters import cells_written
+from parcelmesh.cache.strict.versions import Versions
 
 
 def any_cell(rng):

@@ -8,9 +8,9 @@ import shapely.geometry
 import trio
 
 import parcelmesh
-from parcelmesh.bootstrap import pages
-from parcelmesh.bootstrap.ages import ages_in
-from parcelmesh.bootstrap.declarations import Declarations
+from parcelmesh.bootstrap.client import pages
+from parcelmesh.bootstrap.founding.ages import ages_in
+from parcelmesh.bootstrap.founding.declarations import Declarations
 from parcelmesh.bootstrap.peer import start_overlay
 from parcelmesh.bootstrap.settings import settings_from
 from parcelmesh.bootstrap.state import StateFolder, Token

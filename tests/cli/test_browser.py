@@ -4,8 +4,8 @@ from unittest.mock import Mock
 
 import pytest
 
-from parcelmesh.cli import presenting
 from parcelmesh.cli.browser import graphical, open_browser
+from parcelmesh.cli.trials import presenting
 
 
 @pytest.mark.parametrize(

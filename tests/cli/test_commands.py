@@ -8,20 +8,20 @@ from types import SimpleNamespace
 import pytest
 import trio
 
-from parcelmesh.bootstrap import pages
 from parcelmesh.bootstrap import peer as arrivals
-from parcelmesh.bootstrap.invite import Invite
+from parcelmesh.bootstrap.client import pages
+from parcelmesh.bootstrap.meeting.invite import Invite
 from parcelmesh.bootstrap.peer import start_overlay
 from parcelmesh.bootstrap.state import Membership, Running, default_folders
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.eviction import REPLACEMENTS
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.parcels.eviction import REPLACEMENTS
 from parcelmesh.cache.sources.files.options import FileOptions
-from parcelmesh.cli import status
-from parcelmesh.cli.backend_commands import backend
-from parcelmesh.cli.bench import bench
-from parcelmesh.cli.peer_commands import start
-from parcelmesh.cli.sim import sim
+from parcelmesh.cli.backends.commands import backend
+from parcelmesh.cli.peers import status
+from parcelmesh.cli.peers.commands import start
 from parcelmesh.cli.terminal import show_table
+from parcelmesh.cli.trials.bench import bench
+from parcelmesh.cli.trials.sim import sim
 from parcelmesh.overlay.topologies.registry import TOPOLOGY_NAMES
 from support.local_peers import eventually, occupied_port, on_loopback, write_layer
 from support.world import LAYER, MemoryService, scatter

@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 
 from parcelmesh.bootstrap import memory, peer
-from parcelmesh.bootstrap.invite import Invite
+from parcelmesh.bootstrap.meeting.invite import Invite
 from parcelmesh.bootstrap.storage.notebook import Notebook
-from parcelmesh.cli import configuration, serving, supervise
-from parcelmesh.cli.logs import logging_at
+from parcelmesh.cli import configuration
 from parcelmesh.cli.main import main
+from parcelmesh.cli.peers import serving, supervise
+from parcelmesh.cli.peers.logs import logging_at
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "parcelmesh.toml"
 

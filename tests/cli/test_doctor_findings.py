@@ -10,7 +10,7 @@ from parcelmesh.bootstrap.doctor.calling import Call, Lead
 from parcelmesh.bootstrap.doctor.examination import Visit, examine
 from parcelmesh.bootstrap.doctor.findings import Case
 from parcelmesh.bootstrap.doctor.meeting import judge_calls
-from parcelmesh.bootstrap.invite import Invite
+from parcelmesh.bootstrap.meeting.invite import Invite
 from parcelmesh.bootstrap.peer import start_overlay
 from parcelmesh.bootstrap.settings import Settings, settings_from
 from parcelmesh.overlay.transport.interface import Address, DialError, StrangerError

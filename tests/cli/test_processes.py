@@ -36,7 +36,8 @@ def listens(port):
 
 
 def test_quick_commands_load_no_heavy_library():
-    code = "import sys, parcelmesh.cli.main, parcelmesh.cli.status, parcelmesh.cli.query\n"
+    code = "import sys, parcelmesh.cli.main\n"
+    code += "import parcelmesh.cli.peers.status, parcelmesh.cli.layers.query\n"
     code += "parcelmesh.query, parcelmesh.ParcelmeshError\n"
     code += "print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -11,13 +11,13 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.bootstrap import pages
-from parcelmesh.bootstrap.declarations import Declarations
-from parcelmesh.bootstrap.local_peer import Gateway
+from parcelmesh.bootstrap.client import pages
+from parcelmesh.bootstrap.client.local_peer import Gateway
+from parcelmesh.bootstrap.founding.declarations import Declarations
 from parcelmesh.bootstrap.peer import join_overlay, start_overlay
 from parcelmesh.cache.errors import BackendError
-from parcelmesh.cli.explain import Explanation
-from parcelmesh.cli.serving import _introduce
+from parcelmesh.cli.layers.explain import Explanation
+from parcelmesh.cli.peers.serving import _introduce
 from support.local_peers import on_loopback, write_layer
 from support.world import LAYER
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pytest
 
-from parcelmesh.cli.scaling import JOIN_SECONDS, LAST_RETRY_SECONDS, Limits, Reading, Scaler
+from parcelmesh.cli.peers.scaling import JOIN_SECONDS, LAST_RETRY_SECONDS, Limits, Reading, Scaler
 
 COOL_DOWN = 10
 

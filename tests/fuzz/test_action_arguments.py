@@ -10,7 +10,7 @@ import shapely
 
 from parcelmesh.bootstrap.backend import serve_files
 from parcelmesh.bootstrap.peer import start_overlay
-from parcelmesh.cache.cells import ROOT
+from parcelmesh.cache.geometry.cells import ROOT
 from support.fuzzing import ODD_VALUES, mutated_bytes, mutated_tree, seeds
 from support.local_peers import on_loopback, write_layer
 from support.raw_http import HOST, connected, request

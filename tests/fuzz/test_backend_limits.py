@@ -7,8 +7,8 @@ import httpx2
 import pytest
 import trio
 
-from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.errors import BackendError, BackendTimeoutError
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.sources.opening import remote_service
 from parcelmesh.cache.sources.remote import web
 from support.scripted_arcgis import HOME as ARCGIS

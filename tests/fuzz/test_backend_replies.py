@@ -9,15 +9,15 @@ from functools import cache
 import httpx2
 import pytest
 
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.descriptions import Attribute, Description, term_of
-from parcelmesh.cache.distances import distances_to
 from parcelmesh.cache.errors import ParcelmeshError
 from parcelmesh.cache.geojson import features_from
-from parcelmesh.cache.ranking import positions_in
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.geometry.distances import distances_to
+from parcelmesh.cache.geometry.ranking import positions_in
+from parcelmesh.cache.reuse.descriptions import Attribute, Description, term_of
+from parcelmesh.cache.reuse.values import Values
 from parcelmesh.cache.sources.opening import remote_service
 from parcelmesh.cache.sources.remote.pacing import MAX_HOLD_SECONDS, retry_after
-from parcelmesh.cache.values import Values
 from parcelmesh.sim.determinism import run_virtually
 from support import scripted_arcgis, scripted_server, scripted_wfs
 from support.damaging import GEOJSON_SHAPES, ODD_JSON, damaged, header_value

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import h11
 
-from parcelmesh.gateway.incoming import Incoming
-from parcelmesh.gateway.limits import RefusalError
-from parcelmesh.gateway.server import open_gateway
+from parcelmesh.gateway.http.incoming import Incoming
+from parcelmesh.gateway.http.limits import RefusalError
+from parcelmesh.gateway.http.server import open_gateway
 from support.fuzzing import fuzz, mutated_bytes, seeds
 from support.raw_http import HOST, connected, echo, request
 

@@ -9,8 +9,8 @@ import msgspec
 from zeroconf import ServiceInfo
 
 from parcelmesh.bootstrap import memory
-from parcelmesh.bootstrap.invite import Invite, InviteError
-from parcelmesh.bootstrap.mdns import SERVICE_TYPE, Sighting, describe, recognise
+from parcelmesh.bootstrap.meeting.invite import Invite, InviteError
+from parcelmesh.bootstrap.meeting.mdns import SERVICE_TYPE, Sighting, describe, recognise
 from parcelmesh.bootstrap.settings import Settings
 from parcelmesh.bootstrap.state import Running, StateError, StateFolder, Token
 from parcelmesh.overlay.transport.frames import Decoder, FrameError, Kind, frame

@@ -15,7 +15,7 @@ from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService
 from parcelmesh.gateway.app import create_app
 from parcelmesh.gateway.hosts import KnownHosts
-from parcelmesh.gateway.server import open_gateway
+from parcelmesh.gateway.http.server import open_gateway
 from support.fuzzing import ODD_VALUES, mutated_bytes, mutated_tree, seeds
 from support.raw_http import HOST, connected, request
 from support.world import feature

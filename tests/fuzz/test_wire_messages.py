@@ -14,9 +14,9 @@ import msgspec
 import pytest
 import trio
 
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import ParcelmeshError
 from parcelmesh.cache.geojson import features_from
-from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.source import Bundle, Origin, Parcel
 from parcelmesh.cache.sources.remote.pacing import Pace
@@ -27,9 +27,9 @@ from parcelmesh.overlay.membership import messages as membership
 from parcelmesh.overlay.membership.records import _CONTEXT
 from parcelmesh.overlay.pacing import SharedPacer
 from parcelmesh.overlay.queries import messages as queries
+from parcelmesh.overlay.queries.backend.widener import Fetching, Missed
 from parcelmesh.overlay.queries.canvassing import AskHeldFeature
 from parcelmesh.overlay.queries.packing import pack
-from parcelmesh.overlay.queries.widener import Fetching, Missed
 from parcelmesh.overlay.seeding.ground import cells_over
 from parcelmesh.overlay.seeding.orders import Order, Step
 from parcelmesh.overlay.seeding.seeder import OpenLayer, Seeder

@@ -8,21 +8,21 @@ import pytest
 import shapely
 import shapely.geometry
 
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.descriptions import EVERYTHING
 from parcelmesh.cache.errors import BackendError, BackendTimeoutError, UnavailableError
 from parcelmesh.cache.features import Features
 from parcelmesh.cache.geojson import features_from
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.layers import Layer
 from parcelmesh.cache.query import Origins, Page, Part, Step
+from parcelmesh.cache.reuse.descriptions import EVERYTHING
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.source import Origin
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.service import Fetched
 from parcelmesh.gateway.app import create_app
-from parcelmesh.gateway.parameters import ITEMS_PARAMETERS, parse_parameters
+from parcelmesh.gateway.http.server import open_gateway
+from parcelmesh.gateway.ogc.parameters import ITEMS_PARAMETERS, parse_parameters
 from parcelmesh.gateway.replies import page_cache_status
-from parcelmesh.gateway.server import open_gateway
 
 ODD_NAMES = ["public.roads", "ns:Straßen & Wege", "a/b", "100%", "what?#", "%2F", "{x}", "items"]
 ITEMS = "/collections/paths/items"

@@ -8,7 +8,7 @@ import pytest
 import trio
 from starlette.responses import Response, StreamingResponse
 
-from parcelmesh.gateway import limits
+from parcelmesh.gateway.http import limits
 from support.raw_http import connected, echo, request, serving
 
 CHUNKED = "Transfer-Encoding: chunked"

@@ -14,7 +14,7 @@ from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService
 from parcelmesh.gateway.app import create_app
-from parcelmesh.gateway.crs import CRS84
+from parcelmesh.gateway.ogc.crs import CRS84
 from support.world import feature
 
 ITEMS = "/collections/things/items"

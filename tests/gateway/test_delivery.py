@@ -14,7 +14,7 @@ from parcelmesh.cache.source import Origin
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService
 from parcelmesh.gateway.app import create_app
-from parcelmesh.gateway.describing import RETRY_SECONDS
+from parcelmesh.gateway.ogc.describing import RETRY_SECONDS
 from support.world import feature
 
 ITEMS = "/collections/l0/items"

@@ -6,12 +6,12 @@ from pathlib import Path
 import httpx2
 import pytest
 
-from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.gateway.actions import with_actions
 from parcelmesh.gateway.app import create_app
 from parcelmesh.gateway.page import serving
-from parcelmesh.gateway.view import Control, Sight, control_action
+from parcelmesh.gateway.page.view import Control, Sight, control_action
 from support.world import MemoryService
 
 BROWSER = {"Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8"}

@@ -20,10 +20,10 @@ from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService
 from parcelmesh.cache.sources.opening import remote_service
 from parcelmesh.gateway.app import create_app
-from parcelmesh.gateway.crs import CRS84
-from parcelmesh.gateway.describing import MAX_DESCRIBED_LAYERS
-from parcelmesh.gateway.documents import OGC_RELATIONS
-from parcelmesh.gateway.server import open_gateway
+from parcelmesh.gateway.http.server import open_gateway
+from parcelmesh.gateway.ogc.crs import CRS84
+from parcelmesh.gateway.ogc.describing import MAX_DESCRIBED_LAYERS
+from parcelmesh.gateway.ogc.documents import OGC_RELATIONS
 from support.world import feature
 
 ITEMS = "/collections/shops/items"

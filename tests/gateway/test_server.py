@@ -9,9 +9,9 @@ import trio.testing
 from starlette.responses import Response
 
 from parcelmesh.cache.errors import ParcelmeshError
-from parcelmesh.gateway import limits, server
-from parcelmesh.gateway.connection import Connection, Crowd
-from parcelmesh.gateway.server import PortInUseError, open_gateway
+from parcelmesh.gateway.http import limits, server
+from parcelmesh.gateway.http.connection import Connection, Crowd
+from parcelmesh.gateway.http.server import PortInUseError, open_gateway
 from support.raw_http import HOST, connected, echo, request, serving
 
 FLOOD_BYTES = 16 << 20  # more than any socket's buffers

@@ -4,8 +4,8 @@ from itertools import product
 
 import pytest
 
-from parcelmesh.cache.boxes import WORLD, Box
-from parcelmesh.cache.cells import FINEST_LEVEL, ROOT, box_of
+from parcelmesh.cache.geometry.boxes import WORLD, Box
+from parcelmesh.cache.geometry.cells import FINEST_LEVEL, ROOT, box_of
 from parcelmesh.overlay.topologies.can import MAX_ZONES, Can
 from parcelmesh.overlay.topologies.interface import Placement, Zone
 

@@ -6,7 +6,7 @@ from itertools import combinations, product
 import pytest
 from scipy import spatial
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.overlay.topologies.delaunay import Delaunay
 from parcelmesh.overlay.topologies.interface import Placement
 

@@ -6,7 +6,7 @@ import random
 import pytest
 from msgspec.structs import replace
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.overlay.identity import Identity
 from parcelmesh.overlay.membership import roster
 from parcelmesh.overlay.membership.messages import (

@@ -5,11 +5,11 @@ import random
 import pytest
 import trio
 
-from parcelmesh.cache import cells
 from parcelmesh.cache.errors import BackendError
 from parcelmesh.cache.features import Features
+from parcelmesh.cache.geometry import cells
 from parcelmesh.cache.source import Bundle, Origin, Parcel, Want
-from parcelmesh.overlay.queries import registering
+from parcelmesh.overlay.queries.holders import registering
 from parcelmesh.overlay.queries.hot_cells import MAX_STAND_INS, HotCells
 from parcelmesh.overlay.queries.messages import Holding
 from parcelmesh.overlay.queries.routing import by_owner, owner_of

@@ -5,16 +5,16 @@ import random
 
 import pytest
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.descriptions import Description
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.reuse.descriptions import Description
 from parcelmesh.cache.source import Parcel, Want
-from parcelmesh.cache.versions import Versions
-from parcelmesh.overlay.queries import holdings as holdings_module
-from parcelmesh.overlay.queries import summaries
-from parcelmesh.overlay.queries.holdings import Holdings
-from parcelmesh.overlay.queries.spares import MAX_VIEWED_CELLS, Spares
-from parcelmesh.overlay.queries.succession import Succession
-from parcelmesh.overlay.queries.summaries import Listener, Summariser
+from parcelmesh.cache.strict.versions import Versions
+from parcelmesh.overlay.queries.holders import holdings as holdings_module
+from parcelmesh.overlay.queries.holders import summaries
+from parcelmesh.overlay.queries.holders.holdings import Holdings
+from parcelmesh.overlay.queries.holders.spares import MAX_VIEWED_CELLS, Spares
+from parcelmesh.overlay.queries.holders.succession import Succession
+from parcelmesh.overlay.queries.holders.summaries import Listener, Summariser
 
 LAYER = "things"
 BLOCK = cells.cell_at(12, 2000, 3000)

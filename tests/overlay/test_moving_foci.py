@@ -9,7 +9,7 @@ import pytest
 import trio
 from msgspec.structs import replace
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.overlay.balancing import Balancing, Density, Rejoin, Standing, View
 from parcelmesh.overlay.topologies.delaunay import Delaunay
 from parcelmesh.overlay.topologies.interface import Placement

@@ -7,11 +7,11 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import BackendError, BackendTimeoutError, UnavailableError
 from parcelmesh.cache.geojson import features_from
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.source import Bundle, Freshness, Origin, Parcel

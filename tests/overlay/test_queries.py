@@ -5,14 +5,15 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.cache import cells, paging
-from parcelmesh.cache.boxes import WORLD, Box
-from parcelmesh.cache.descriptions import EVERYTHING
+from parcelmesh.cache.answers import paging
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import BackendError, UnavailableError
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.query import Origins, Query
+from parcelmesh.cache.reuse.descriptions import EVERYTHING
 from parcelmesh.cache.source import Want
-from parcelmesh.overlay.queries import succession
+from parcelmesh.overlay.queries.holders import succession
 from parcelmesh.overlay.queries.messages import Ask, Role
 from parcelmesh.overlay.queries.routing import by_owner, owner_of
 from support.peers import team_of

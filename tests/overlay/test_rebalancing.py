@@ -5,8 +5,8 @@ import pytest
 import trio
 from msgspec.structs import replace
 
-from parcelmesh.cache.boxes import WORLD
-from parcelmesh.cache.store import Store
+from parcelmesh.cache.geometry.boxes import WORLD
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.overlay.balancing import Balancing, Standing, View
 from parcelmesh.overlay.membership.roster import VITALS_FRESH_SECONDS
 from parcelmesh.overlay.needs import requests_of

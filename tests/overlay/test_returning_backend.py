@@ -6,8 +6,8 @@ import pytest
 import shapely
 import trio
 
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import UnavailableError
-from parcelmesh.cache.paging import read_page
 from parcelmesh.cache.query import Query
 from support.peers import team_of
 from support.world import LAYER, TOWN, MemoryService, feature, ids_in, scatter

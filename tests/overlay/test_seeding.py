@@ -8,9 +8,9 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import BackendError, RequestError, UnavailableError
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.query import Query
 from parcelmesh.overlay.seeding.fitting import NoRoomError
 from parcelmesh.overlay.seeding.ground import cells_over

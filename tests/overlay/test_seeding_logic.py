@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 import shapely
 
-from parcelmesh.cache import cells
+from parcelmesh.cache.geometry import cells
 from parcelmesh.overlay.seeding import pins
 from parcelmesh.overlay.seeding.ground import MAX_AREA_CELLS, cells_over, in_rectangles
 from parcelmesh.overlay.seeding.holders import assign, duties, room_in

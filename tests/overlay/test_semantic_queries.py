@@ -9,11 +9,13 @@ import shapely
 import trio
 from msgspec.structs import replace
 
-from parcelmesh.cache import caching, paging, parcels
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.descriptions import EVERYTHING
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache import caching
+from parcelmesh.cache.answers import paging
+from parcelmesh.cache.answers.paging import read_page
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.parcels import cutting
 from parcelmesh.cache.query import Query
+from parcelmesh.cache.reuse.descriptions import EVERYTHING
 from parcelmesh.cache.sources.remote.pacing import Pace
 from support.metres import true_metres
 from support.peers import team_of
@@ -69,7 +71,7 @@ async def test_every_answer_equals_the_oracle(seed, monkeypatch, autojump_clock)
     if seed % 2:
         monkeypatch.setattr(paging, "MIN_READ_LOAD", 40)
         monkeypatch.setattr(caching, "MAX_FETCH_LOAD", 60)
-        monkeypatch.setattr(parcels, "MAX_PARCEL_LOAD", 25)
+        monkeypatch.setattr(cutting, "MAX_PARCEL_LOAD", 25)
     features = town(seed, 160)
     shapes = np.array([shapely.geometry.shape(each["geometry"]) for each in features])
     service = MemoryService(features, delay=0.01, schema=[SELECTING, WITH_TYPES, PLAIN][seed % 3])

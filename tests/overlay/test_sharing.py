@@ -6,15 +6,15 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import WORLD
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import BackendError
 from parcelmesh.cache.features import Features
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.source import Bundle, Freshness, Origin, Parcel, Want
-from parcelmesh.overlay.queries import registering
-from parcelmesh.overlay.queries.holdings import registrars
+from parcelmesh.overlay.queries.holders import registering
+from parcelmesh.overlay.queries.holders.holdings import registrars
 from parcelmesh.overlay.queries.messages import Forgotten, Holding
 from parcelmesh.overlay.queries.routing import by_owner
 from support.peers import team_of

@@ -3,12 +3,12 @@
 import pytest
 import trio
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.paging import read_page
-from parcelmesh.cache.patience import QUERY_PATIENCE_SECONDS, Patience
+from parcelmesh.cache.answers.paging import read_page
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.query import Query
 from parcelmesh.cache.source import Want
+from parcelmesh.cache.timing.patience import QUERY_PATIENCE_SECONDS, Patience
 from parcelmesh.overlay.queries.ledger import SILENCE_SECONDS, WORKING_INTERVAL_SECONDS, Ledger
 from parcelmesh.overlay.queries.messages import Answer, Working
 from parcelmesh.overlay.queries.routing import by_owner

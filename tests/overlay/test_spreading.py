@@ -2,7 +2,7 @@
 
 import random
 
-from parcelmesh.cache import cells
+from parcelmesh.cache.geometry import cells
 from parcelmesh.cache.source import Want
 from parcelmesh.overlay.queries import routing
 from parcelmesh.overlay.queries.messages import Role

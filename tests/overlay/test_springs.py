@@ -10,8 +10,8 @@ import pytest
 import trio
 from msgspec.structs import replace
 
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.store import Store
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.overlay.balancing import Balancing, Rejoin, Standing, View
 from parcelmesh.overlay.membership.records import is_sound
 from parcelmesh.overlay.topologies import lattice

@@ -7,11 +7,11 @@ from contextlib import asynccontextmanager
 import pytest
 import trio
 
-from parcelmesh.cache import cells
 from parcelmesh.cache.errors import BackendError
+from parcelmesh.cache.geometry import cells
 from parcelmesh.cache.source import Want
 from parcelmesh.overlay.balancing import Balancing, Density, Standing, View
-from parcelmesh.overlay.queries.bequeathing import BEQUEST_SECONDS, bequeath
+from parcelmesh.overlay.queries.holders.bequeathing import BEQUEST_SECONDS, bequeath
 from parcelmesh.overlay.queries.routing import by_owner
 from parcelmesh.overlay.topologies.registry import topology_named
 from support.nodes import connected_nodes

@@ -12,22 +12,24 @@ import shapely
 import trio
 from pyproj import Geod
 
-from parcelmesh.cache import cells, counters, strict
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.descriptions import EVERYTHING
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import BackendError, ChangedError, RequestError, UnavailableError
 from parcelmesh.cache.features import Features
 from parcelmesh.cache.geojson import features_from
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.layers import Layer
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.query import Query
+from parcelmesh.cache.reuse.descriptions import EVERYTHING
 from parcelmesh.cache.schema import Declared, Schema
 from parcelmesh.cache.source import Freshness, Want
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService
 from parcelmesh.cache.sources.service import Fetched
-from parcelmesh.cache.store import Store
-from parcelmesh.cache.versions import Versions
+from parcelmesh.cache.strict import counters
+from parcelmesh.cache.strict import mode as strict
+from parcelmesh.cache.strict.versions import Versions
 from parcelmesh.overlay.seeding.ground import cells_over
 from parcelmesh.overlay.seeding.orders import Order, Step
 from parcelmesh.overlay.seeding.seeder import Seeder

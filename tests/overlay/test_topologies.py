@@ -7,8 +7,8 @@ import pytest
 import shapely
 from msgspec.structs import replace
 
-from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.errors import RequestError
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.overlay.topologies.interface import Placement
 from parcelmesh.overlay.topologies.registry import TOPOLOGY_NAMES, topology_named
 

@@ -79,7 +79,7 @@ async def test_a_dial_explains_what_answered(peers, nursery, handler, words):
 
 async def test_another_kind_of_tls_server_is_not_called_a_stranger(peers, monkeypatch):
     a = await peers.start(1)
-    monkeypatch.setattr("parcelmesh.bootstrap.authority._AUTHORITY_NAME", "some web server")
+    monkeypatch.setattr("parcelmesh.bootstrap.meeting.authority._AUTHORITY_NAME", "some web server")
     server = await peers.start(2, secret="other")
     with pytest.raises(DialError, match="did not answer as a peer"):
         await a.transport.dial(server.address)

@@ -7,13 +7,13 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import Box, bounding
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import BackendError
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import Box, bounding
+from parcelmesh.cache.geometry.rectangles import by_rectangle
 from parcelmesh.cache.query import Query
-from parcelmesh.cache.rectangles import by_rectangle
-from parcelmesh.overlay.queries.widening import District
+from parcelmesh.overlay.queries.backend.widening import District
 from support.peers import team_of
 from support.world import LAYER, MemoryService, feature, point_in, read_ids
 

@@ -4,8 +4,8 @@ import httpx2
 import pytest
 import trio
 
-from parcelmesh.bootstrap.local_peer import Gateway
-from parcelmesh.cache.boxes import Box
+from parcelmesh.bootstrap.client.local_peer import Gateway
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.query import Query
 from parcelmesh.sim.bench import driving
 from parcelmesh.sim.bench.figures import Latency

@@ -9,9 +9,9 @@ import pytest
 import shapely
 import trio
 
-from parcelmesh.cache.boxes import WORLD
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.features import Features
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry.boxes import WORLD
 from parcelmesh.cache.query import Origins, Page, Query
 from parcelmesh.cache.sources.remote.fetching import Fetch
 from parcelmesh.overlay.queries.ledger import Ledger

@@ -4,8 +4,8 @@ from statistics import fmean, pstdev
 import pytest
 import shapely
 
-from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.errors import RequestError
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.sim.datasets import load
 from parcelmesh.sim.events import Asking, events_of, place_of
 from parcelmesh.sim.movement import metres_between

@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from parcelmesh.cache.errors import NotFoundError, RequestError, UnavailableError
-from parcelmesh.gateway.view import Sight
+from parcelmesh.gateway.page.view import Sight
 from parcelmesh.overlay.balancing import Balancing, Standing, View
 from parcelmesh.overlay.charter import Charter
 from parcelmesh.overlay.topologies.delaunay import Delaunay

@@ -11,12 +11,12 @@ import shapely
 import trio
 from typer.testing import CliRunner
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import RequestError
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.query import Query
-from parcelmesh.cli import simulating
 from parcelmesh.cli.main import app
+from parcelmesh.cli.trials import simulating
 from parcelmesh.overlay.balancing import Balancing
 from parcelmesh.sim import origin, systems
 from parcelmesh.sim.datasets import load

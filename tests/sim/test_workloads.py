@@ -6,8 +6,8 @@ import numpy as np
 import pyproj
 import pytest
 
-from parcelmesh.cache.boxes import WORLD
 from parcelmesh.cache.errors import RequestError
+from parcelmesh.cache.geometry.boxes import WORLD
 from parcelmesh.sim.workloads import windows_around
 
 PORTO = (-8.6122, 41.1425)

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 import shapely
 import trio
 
-from parcelmesh.cache.boxes import WORLD
+from parcelmesh.cache.geometry.boxes import WORLD
 from parcelmesh.overlay.balancing import Balancing
 from parcelmesh.overlay.charter import Charter, ask_charter
 from parcelmesh.overlay.identity import Identity

@@ -5,8 +5,8 @@ from contextlib import asynccontextmanager
 
 import trio
 
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.sources.backend import Backend
-from parcelmesh.cache.store import Store
 from parcelmesh.overlay.queries.shared import SharedCache
 
 from .nodes import connected_nodes

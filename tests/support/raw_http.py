@@ -9,7 +9,7 @@ import trio
 from starlette.requests import Request
 from starlette.responses import Response
 
-from parcelmesh.gateway.server import open_gateway
+from parcelmesh.gateway.http.server import open_gateway
 
 HOST = "127.0.0.1"
 HANG_SECONDS = 30  # turns a hang into a failure

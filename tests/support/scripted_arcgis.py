@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl
 
 import httpx2
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.sources.opening import remote_service
 
 from .scripted_server import decoded

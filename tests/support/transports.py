@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import trio
 
-from parcelmesh.bootstrap.authority import tls_contexts
-from parcelmesh.bootstrap.invite import Invite
+from parcelmesh.bootstrap.meeting.authority import tls_contexts
+from parcelmesh.bootstrap.meeting.invite import Invite
 from parcelmesh.overlay.identity import Identity
 from parcelmesh.overlay.transport.interface import Address, Transport
 from parcelmesh.overlay.transport.tls import open_tls_transport

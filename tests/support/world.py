@@ -10,12 +10,12 @@ import numpy as np
 import shapely
 import trio
 
-from parcelmesh.cache.boxes import WORLD, Box
+from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.crowds import refuse_crowd
-from parcelmesh.cache.descriptions import EVERYTHING
 from parcelmesh.cache.geojson import features_from
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.layers import Layer
-from parcelmesh.cache.paging import read_page
+from parcelmesh.cache.reuse.descriptions import EVERYTHING
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.sources.service import Fetched
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pytest
 
-from parcelmesh.cache.store import Store
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.overlay.queries import asking, ledger
 from parcelmesh.sim.chaos.plan import KINDS, Fault, draw_plan
 from parcelmesh.sim.chaos.run import run_chaos

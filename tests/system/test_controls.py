@@ -13,7 +13,7 @@ import pytest
 import shapely
 from playwright.sync_api import expect
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.sim.city import CITY_CENTRE, generate_city
 from parcelmesh.sim.datasets import load
 from parcelmesh.sim.movement import metres_between

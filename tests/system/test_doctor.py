@@ -5,7 +5,7 @@ import shutil
 import signal
 import socket
 
-from parcelmesh.bootstrap.invite import Invite
+from parcelmesh.bootstrap.meeting.invite import Invite
 from support.local_peers import write_layer
 from support.system.peers import PARCELMESH, PeerProcess
 from support.system.prerequisites import require

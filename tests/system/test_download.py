@@ -11,7 +11,7 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 import pytest
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from support.system.lan import open_lan
 from support.system.peers import PeerProcess
 

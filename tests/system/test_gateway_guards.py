@@ -10,7 +10,7 @@ from pathlib import Path
 from urllib.parse import quote, urlsplit
 
 from parcelmesh.cache.filters.limits import MAX_CHARACTERS
-from parcelmesh.gateway import limits
+from parcelmesh.gateway.http import limits
 from support.raw_http import HOST, request
 from support.system.peers import PARCELMESH, PeerProcess
 from support.system.porto import PORTO_PATH, porto_trace

@@ -6,7 +6,7 @@ import sys
 import httpx2
 import pytest
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from support.misbehaviours import HABITS, SILENT, Ledger, awkward_layer, pile, serials
 from support.scripted_server import ScriptedServer
 from support.system.lan import open_lan

@@ -2,7 +2,7 @@
 
 import pytest
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from support.system.lan import open_lan
 from support.system.peers import PeerProcess
 from support.system.porto import CENTRE, bbox_text, porto_trace

@@ -8,10 +8,10 @@ from datetime import UTC, datetime, timedelta
 import pytest
 import trio
 
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.descriptions import EVERYTHING, Attribute, Description, term_of
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.reuse.descriptions import EVERYTHING, Attribute, Description, term_of
+from parcelmesh.cache.reuse.values import ANYTHING, NOT_NULL, NULL, Values
 from parcelmesh.cache.sources.opening import open_service
-from parcelmesh.cache.values import ANYTHING, NOT_NULL, NULL, Values
 from support.scripted_server import decoded, feature
 from support.system.lan import open_lan
 from support.system.servers import Pygeoapi, Tipg, open_postgis, run_sql

@@ -5,7 +5,7 @@ import signal
 
 import shapely
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from support.system.peers import PARCELMESH, Account, PeerProcess, wait_for_roster
 from support.system.processes import wait_until
 from support.world import TOWN, MemoryService, feature, scatter

@@ -10,9 +10,9 @@ import pyogrio
 import pytest
 import shapely
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.counters import cells_written
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.strict.counters import cells_written
 from support.system.editing import Write, geojson, is_explained, read_answer, run_together
 from support.system.peers import PARCELMESH, PeerProcess, wait_for_roster
 from support.system.porto import bbox_text

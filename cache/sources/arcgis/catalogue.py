@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from httpx2 import URL
 
-from ...boxes import WORLD, Box
+from ...geometry.boxes import WORLD, Box
 from ...layers import Layer
 from ...schema import Kind
 from ..remote.dialect import OtherDialectError

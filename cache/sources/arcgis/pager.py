@@ -13,10 +13,10 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ...boxes import Box
 from ...errors import BackendError
 from ...features import Features
 from ...geojson import features_from
+from ...geometry.boxes import Box
 from ..remote.paging import UNSELECTED, HeavyError, NoOffsetError, Page, Selection
 from ..remote.urls import shown
 from ..remote.web import RefusedError

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ... import cells
-from ...boxes import Box
 from ...features import Features, Indices, envelopes_meet
+from ...geometry import cells
+from ...geometry.boxes import Box
 
 BLOCK_FEATURES = 128
 

@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import cast
 
-from ... import cells
-from ...counters import LATEST
 from ...errors import ParcelmeshError, RequestError, UnavailableError
+from ...geometry import cells
+from ...strict.counters import LATEST
 from ..coordinates import is_wgs84
 from .gpkg_rows import Row, Table, envelope_of
 from .ogr_file import COUNTERS_TABLE

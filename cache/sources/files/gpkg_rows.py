@@ -13,9 +13,9 @@ import msgspec
 import numpy as np
 import shapely
 
-from ...boxes import WORLD, Box
 from ...errors import RequestError
 from ...features import points_inside
+from ...geometry.boxes import WORLD, Box
 from ...schema import Kind, Schema
 from .decoding import shown
 

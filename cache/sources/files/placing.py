@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import shapely
 
-from ...boxes import Box
 from ...errors import RequestError
 from ...features import Indices, Objects, points_inside
+from ...geometry.boxes import Box
 from ..coordinates import is_wgs84, to_wgs84
 from .decoding import shown
 from .options import FileOptions

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import trio
 
-from ...boxes import WORLD, Box
+from ...answers.samples import telling_first
 from ...crowds import refuse_crowd
-from ...descriptions import EVERYTHING, Description
 from ...errors import RequestError
 from ...features import Features, envelopes_meet, key_of, points_inside
+from ...geometry.boxes import WORLD, Box
 from ...layers import Layer, layer_named
-from ...samples import telling_first
+from ...reuse.descriptions import EVERYTHING, Description
 from ...schema import Schema
 from ..service import Fetched
 from .blocks import BLOCK_FEATURES, Blocks

@@ -9,14 +9,14 @@ import numpy as np
 import shapely
 import trio
 
-from ... import cells
-from ...boxes import Box
-from ...counters import LATEST, cells_written, counters_of
-from ...descriptions import EVERYTHING, Description
 from ...errors import NotFoundError, ParcelmeshError, RequestError, UnavailableError
 from ...features import Features, key_of, objects
+from ...geometry import cells
+from ...geometry.boxes import Box
 from ...layers import Layer, layer_named
+from ...reuse.descriptions import EVERYTHING, Description
 from ...schema import Schema
+from ...strict.counters import LATEST, cells_written, counters_of
 from ..service import Fetched
 from .decoding import shown
 from .formats import layers_in

@@ -8,11 +8,11 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ...boxes import Box
 from ...errors import BackendError
 from ...features import Features
 from ...filters.writing import write_text
 from ...geojson import features_from
+from ...geometry.boxes import Box
 from ...schema import Schema
 from ..kinds import Survey
 from ..remote.decoding import decoded_json

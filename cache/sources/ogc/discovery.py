@@ -9,8 +9,8 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ...boxes import WORLD, Box
 from ...errors import BackendError
+from ...geometry.boxes import WORLD, Box
 from ...layers import Layer
 from ..remote.dialect import OtherDialectError
 from ..remote.urls import shown

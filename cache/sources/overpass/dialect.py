@@ -9,10 +9,10 @@ import msgspec
 import trio
 from httpx2 import URL
 
-from ...boxes import Box, Point
 from ...errors import BackendError
 from ...features import Features
 from ...geojson import features_from
+from ...geometry.boxes import Box, Point
 from ...layers import Layer
 from ...schema import Schema
 from ..kinds import Survey

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...boxes import WORLD, Box, Point
+from ...geometry.boxes import WORLD, Box, Point
 from .selectors import Selector
 
 BOX_SETTINGS = "[out:json][timeout:30];"

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 import trio
 
-from ...boxes import WORLD, Box
 from ...errors import BackendError, BackendTimeoutError
 from ...features import Features, key_of, points_inside
 from ...geojson import is_derived, place_in
+from ...geometry.boxes import WORLD, Box
 from .fetching import Fetch, RecountError, Vet
 from .identities import SharedIdError
 from .limits import NOWHERE

@@ -18,10 +18,10 @@ from functools import partial
 import numpy as np
 import trio
 
-from ...boxes import WORLD, Box
 from ...crowds import refuse_crowd
 from ...errors import BackendError
 from ...features import Features
+from ...geometry.boxes import WORLD, Box
 from .gleaning import Gleaning, orders_for
 from .halving import even_halves, halves_apart, meeting_spot, padded, spot_at
 from .hollowing import hollowed

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...boxes import WORLD, Box
 from ...features import Features, envelopes_meet
+from ...geometry.boxes import WORLD, Box
 
 PAD_DEGREES = 1e-6
 """Servers round boxes and coordinates, commonly to six decimals."""

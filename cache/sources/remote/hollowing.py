@@ -4,8 +4,8 @@ from hashlib import blake2b
 
 import numpy as np
 
-from ...boxes import WORLD
 from ...features import Features, points_inside
+from ...geometry.boxes import WORLD
 
 HOLLOW_FEATURE_BYTES = 160
 """A row, a digest and a key."""

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import trio
 
-from ...boxes import WORLD, Box
 from ...errors import BackendError
 from ...features import Features, key_of, points_inside
 from ...geojson import features_from, ids_of, with_members
+from ...geometry.boxes import WORLD, Box
 from .halving import padded, spot_at
 from .lightening import DEAD_ENDS, LightPager
 from .paging import Page

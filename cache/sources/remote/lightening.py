@@ -5,8 +5,8 @@ from http import HTTPStatus
 
 import trio
 
-from ...boxes import Box
 from ...errors import BackendError, BackendTimeoutError
+from ...geometry.boxes import Box
 from .paging import UNSELECTED, HeavyError, NoOffsetError, Page, Pager, Selection
 from .web import RefusedError
 

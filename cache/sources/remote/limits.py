@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import trio
 
-from ...boxes import WORLD, Box
 from ...features import Features
+from ...geometry.boxes import WORLD, Box
 from .halving import halves_apart, padded
 from .lightening import DEAD_ENDS, PAGE_FEATURES, LightPager
 from .paging import Page, Pager, Tally

@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...boxes import Box
 from ...errors import BackendError
 from ...features import Features, Keys
 from ...filters.expressions import Expression
+from ...geometry.boxes import Box
 
 
 class HeavyError(BackendError):

@@ -9,16 +9,16 @@ import msgspec
 import numpy as np
 import trio
 
-from ...boxes import Box
 from ...crowds import Crowded
-from ...descriptions import EVERYTHING, Attribute, Description
 from ...features import Features
 from ...filters.evaluation import matches
 from ...filters.expressions import Call, Literal, Property, any_of
 from ...filters.selecting import FLOAT_SLACK
 from ...geojson import features_from, ids_of
+from ...geometry.boxes import Box
+from ...reuse.descriptions import EVERYTHING, Attribute, Description
+from ...reuse.values import Values
 from ...schema import Schema
-from ...values import Values
 from ..kinds import Survey
 from ..service import Fetched
 from .completeness import CheckedLayer

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import trio
 
-from ...boxes import WORLD, Box
 from ...errors import BackendError
 from ...features import Features, envelopes_meet, points_inside
 from ...geojson import features_from
+from ...geometry.boxes import WORLD, Box
 from .columns import SeenColumns
 from .halving import padded, spot_at
 from .identities import PROBE_FEATURES, Identities

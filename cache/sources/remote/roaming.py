@@ -13,7 +13,7 @@ from typing import Any
 import httpx2
 import trio
 
-from ...beats import sleep_to_beat
+from ...timing.beats import sleep_to_beat
 
 CHECK_SECONDS = 0.5  # no portable event says that an address has gone
 _CONNECTED = "connection.connect_tcp.complete"

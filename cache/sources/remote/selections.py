@@ -7,11 +7,11 @@ import re
 from collections.abc import Callable
 from typing import Literal
 
-from ...descriptions import Attribute, Description, simplified
 from ...filters.expressions import Expression
 from ...filters.selecting import FLOAT_SLACK, filter_for
+from ...reuse.descriptions import Attribute, Description, simplified
+from ...reuse.values import NOT_NULL, NULL, Values
 from ...schema import Schema
-from ...values import NOT_NULL, NULL, Values
 
 MAX_EXACT_DOUBLE = 2**53
 """Some parsers turn every number into a double."""

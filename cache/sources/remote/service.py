@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import msgspec
 import trio
 
-from ...boxes import Box
-from ...descriptions import EVERYTHING, Description
 from ...errors import BackendError
 from ...features import Features
+from ...geometry.boxes import Box
 from ...layers import Layer, layer_named
+from ...reuse.descriptions import EVERYTHING, Description
 from ...schema import Schema
 from ..kinds import Survey
 from ..service import Fetched

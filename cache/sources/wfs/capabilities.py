@@ -3,7 +3,7 @@
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from ...boxes import WORLD, Box, bounding
+from ...geometry.boxes import WORLD, Box, bounding
 from ...layers import Layer
 from .documents import children, descendants, name_of, text_in
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from xml.sax.saxutils import escape, quoteattr
 
-from ...boxes import Box
 from ...errors import RequestError
 from ...filters.expressions import Call, Expression, Literal, Property, nodes_of
+from ...geometry.boxes import Box
 from .capabilities import Version
 
 PLAIN_NAME = re.compile(r"[^\W\d][\w-]*")

@@ -9,10 +9,10 @@ from urllib.parse import urlencode
 import msgspec
 import trio
 
-from ...boxes import Box
 from ...errors import BackendError
 from ...features import Features
 from ...geojson import features_from, tight
+from ...geometry.boxes import Box
 from ..remote.paging import UNSELECTED, NoOffsetError, Page, Selection
 from ..remote.web import RefusedError
 from .capabilities import Capabilities, FeatureType

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import trio
 
-from ...boxes import WORLD, Box
 from ...features import points_inside
+from ...geometry.boxes import WORLD, Box
 from ..remote.web import RefusedError
 from .documents import unprefixed
 from .endpoint import UnreadableError

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from ...boxes import Box
+from ...geometry.boxes import Box
 from ..remote.paging import UNSELECTED, Selection
 from .capabilities import FeatureType, Version
 from .columns import Columns

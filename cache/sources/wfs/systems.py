@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ...boxes import Box
+from ...geometry.boxes import Box
 from ..coordinates import is_wgs84
 from .gml import Geometry, Position
 

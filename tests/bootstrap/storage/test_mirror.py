@@ -11,10 +11,10 @@ from parcelmesh.bootstrap.state import StateError
 from parcelmesh.bootstrap.storage.cache_file import FILE, About, CacheFile
 from parcelmesh.bootstrap.storage.database import APPLICATION_ID, Outage
 from parcelmesh.bootstrap.storage.mirror import Mirror
-from parcelmesh.cache import cells
 from parcelmesh.cache.geojson import features_from
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.parcels.store import Store
 from parcelmesh.cache.source import Bundle, Origin, Parcel
-from parcelmesh.cache.store import Store
 from support.world import LAYER, TOWN, scatter
 
 ABOUT = About("owner")

@@ -4,7 +4,7 @@ from parcelmesh.bootstrap.state import StateError
 from parcelmesh.bootstrap.storage.chronicle import Chronicle
 from parcelmesh.bootstrap.storage.notebook import FILE, Note, Notebook
 from parcelmesh.bootstrap.storage.timeline import VERY_LONG_SECONDS, Moment, gap_between
-from parcelmesh.cache.boxes import WORLD
+from parcelmesh.cache.geometry.boxes import WORLD
 from parcelmesh.overlay.invalidation.log import Invalidation
 
 

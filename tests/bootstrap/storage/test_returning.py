@@ -12,11 +12,11 @@ from parcelmesh.bootstrap.peer import join_overlay, start_overlay
 from parcelmesh.bootstrap.settings import settings_from
 from parcelmesh.bootstrap.storage import keeper, notebook
 from parcelmesh.bootstrap.storage.cache_file import CacheFile
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import Box
-from parcelmesh.cache.descriptions import Attribute, Description
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import Box
+from parcelmesh.cache.reuse.descriptions import Attribute, Description
+from parcelmesh.cache.reuse.values import Values
 from parcelmesh.cache.source import Origin, Want
-from parcelmesh.cache.values import Values
 from support.local_peers import eventually, on_loopback, write_layer
 from support.world import LAYER, ids_in, scatter
 

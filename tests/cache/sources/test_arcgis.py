@@ -2,11 +2,11 @@ import httpx2
 import pytest
 import trio
 
-from parcelmesh.cache.boxes import WORLD
-from parcelmesh.cache.descriptions import Attribute, Description, term_of
 from parcelmesh.cache.errors import BackendError
+from parcelmesh.cache.geometry.boxes import WORLD
+from parcelmesh.cache.reuse.descriptions import Attribute, Description, term_of
+from parcelmesh.cache.reuse.values import NULL, Values
 from parcelmesh.cache.sources.arcgis.dialect import recognises
-from parcelmesh.cache.values import NULL, Values
 from support.scripted_arcgis import BOX, HOME, NAMES, TYPES, Arcgis, error
 from support.scripted_server import decoded
 

@@ -4,9 +4,9 @@ import httpx2
 import pytest
 import shapely
 
-from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import BackendError
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.sources.remote import fetching, lightening, limits
 from parcelmesh.cache.sources.remote.completeness import CheckedLayer
 from parcelmesh.cache.sources.remote.paging import HeavyError, NoOffsetError, Page

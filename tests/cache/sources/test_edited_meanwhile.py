@@ -4,7 +4,7 @@ import json
 
 import shapely
 
-from parcelmesh.cache.boxes import Box
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.sources.remote.completeness import CheckedLayer
 from parcelmesh.cache.sources.remote.paging import Page
 from support.world import feature

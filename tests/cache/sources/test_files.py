@@ -12,9 +12,9 @@ import pyogrio.raw
 import pytest
 import shapely
 
-from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.errors import RequestError
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.sources.files import unpacking
 from parcelmesh.cache.sources.files.options import FileOptions

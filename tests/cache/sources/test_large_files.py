@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import shapely
 
-from parcelmesh.cache import cells
-from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.crowds import Crowded
 from parcelmesh.cache.features import Features
+from parcelmesh.cache.geometry import cells
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.sources.files.service import FileService
 

@@ -6,8 +6,8 @@ import random
 import pytest
 import trio
 
-from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.errors import BackendError
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from support.misbehaviours import HABITS, SILENT, Ledger, awkward_layer, pile
 from support.scripted_server import FAILURES, ScriptedServer, decoded, feature, scattered
 

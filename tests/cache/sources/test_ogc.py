@@ -2,7 +2,6 @@ import httpx2
 import pytest
 import trio
 
-from parcelmesh.cache.boxes import WORLD, Box
 from parcelmesh.cache.errors import (
     BackendError,
     BackendTimeoutError,
@@ -10,6 +9,7 @@ from parcelmesh.cache.errors import (
     RequestError,
     UnavailableError,
 )
+from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.layers import Layer
 from parcelmesh.cache.sources.opening import open_service
 from parcelmesh.cache.sources.remote import completeness, pacing, web

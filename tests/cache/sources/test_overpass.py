@@ -5,8 +5,8 @@ import httpx2
 import pytest
 import shapely.geometry
 
-from parcelmesh.cache.boxes import Box
 from parcelmesh.cache.errors import BackendError, RequestError
+from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.sources.opening import remote_service
 from support.overpass_server import OverpassServer, node, relation, way
 from support.scripted_server import decoded

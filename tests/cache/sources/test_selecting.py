@@ -3,13 +3,13 @@ import json
 import httpx2
 import pytest
 
-from parcelmesh.cache.boxes import WORLD
 from parcelmesh.cache.crowds import Crowded
-from parcelmesh.cache.descriptions import EVERYTHING, Attribute, Description, term_of
 from parcelmesh.cache.errors import BackendError
+from parcelmesh.cache.geometry.boxes import WORLD
+from parcelmesh.cache.reuse.descriptions import EVERYTHING, Attribute, Description, term_of
+from parcelmesh.cache.reuse.values import NOT_NULL, Values
 from parcelmesh.cache.schema import Schema
 from parcelmesh.cache.sources.remote import web
-from parcelmesh.cache.values import NOT_NULL, Values
 from support.scripted_server import HOME, ScriptedServer, decoded, feature, scattered
 
 QUERYABLES = {

@@ -6,13 +6,13 @@ import httpx2
 import pytest
 from pyproj import Transformer
 
-from parcelmesh.cache.boxes import WORLD, Box
-from parcelmesh.cache.descriptions import Attribute, Description
 from parcelmesh.cache.errors import BackendError
 from parcelmesh.cache.filters.expressions import Call, Literal, Property
+from parcelmesh.cache.geometry.boxes import WORLD, Box
+from parcelmesh.cache.reuse.descriptions import Attribute, Description
+from parcelmesh.cache.reuse.values import Values
 from parcelmesh.cache.sources.wfs.dialect import recognises
 from parcelmesh.cache.sources.wfs.fes import can_write
-from parcelmesh.cache.values import Values
 from support.scripted_wfs import HOME, ScriptedWfs, report
 
 LAYER = "t:spots"

@@ -15,7 +15,7 @@ from parcelmesh.cache.geojson import features_from
 from parcelmesh.cache.sources.backend import Backend
 from parcelmesh.cache.sources.files.service import FileService
 from parcelmesh.gateway.app import create_app
-from parcelmesh.gateway.server import open_gateway
+from parcelmesh.gateway.http.server import open_gateway
 
 from ..world import feature
 from .peers import PARCELMESH, PeerProcess, wait_for_roster

@@ -1,0 +1,1 @@
+"""Asking a peer that runs on this machine. It loads quickly, for the commands' sake."""

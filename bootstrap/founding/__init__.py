@@ -1,0 +1,1 @@
+"""What a founder decides for the whole overlay."""

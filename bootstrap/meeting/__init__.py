@@ -1,0 +1,1 @@
+"""Finding the other members, and proving to be one."""

@@ -1,0 +1,1 @@
+"""Boxes, the quadtree's cells, and exact tests and distances."""

@@ -1,0 +1,1 @@
+"""The store: parcels and their features in memory, within a budget."""

@@ -1,0 +1,1 @@
+"""Clocks, timers, waits and concurrent tasks."""

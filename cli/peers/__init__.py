@@ -1,0 +1,1 @@
+"""Commands that run peers and look after them."""

@@ -1,0 +1,1 @@
+"""Commands that try an overlay out: the demo, simulations and benches."""

@@ -1,0 +1,63 @@
+"""The flags of `bench`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ...cache.sources.files.options import FileOptions
+from .. import flags
+from ..groups import with_groups
+from . import workload_flags
+
+
+@with_groups(files=flags.file_options)
+def bench(
+    files: FileOptions,
+    layer: Annotated[str, Argument(help="A layer of the back-end.")],
+    port: Annotated[
+        list[int] | None,
+        flags.port_option("A gateway here; may be repeated. Default: the peer that runs here."),
+    ] = None,
+    gateway: Annotated[
+        list[str] | None, Option(metavar="URL", help="A gateway elsewhere; may be repeated.")
+    ] = None,
+    bbox: Annotated[
+        str | None, Option(metavar="W,S,E,N", help="Where users are. Default: the layer's extent.")
+    ] = None,
+    data: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A copy of the layer, for its streets, types and extent."),
+    ] = None,
+    seconds: Annotated[float, Option(metavar="N", help="How long the workload lasts.")] = 30.0,
+    clients: Annotated[
+        int | None,
+        Option(metavar="N", help="Send the same queries flat out, N at a time; up to 64."),
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same queries.")] = 0,
+    as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
+    workload: workload_flags.Pattern = "hot-spots",
+    trace: workload_flags.Trace = None,
+    rate: workload_flags.Rate = 5.0,
+    users: Annotated[int, workload_flags.option("N", "Dealt out to the gateways in turn.")] = 20,
+    window: workload_flags.Window = 300.0,
+    spots: workload_flags.Spots = 3,
+    spread: workload_flags.Spread = 300.0,
+    speed: workload_flags.Speed = 10.0,
+    groups: workload_flags.Groups = 0,
+    type_property: workload_flags.TypeProperty = "type",
+    nearest: workload_flags.Nearest = 0.0,
+    updates: Annotated[
+        float, workload_flags.option("N", "Invalidations a second. No data changes.")
+    ] = 0.0,
+) -> None:
+    """Send the simulator's workloads to a running overlay; report latency and hit rate.
+
+    What no peer holds is fetched from the real back-end.
+    """
+    chosen = workload_flags.workload_from(locals())
+    from ...sim.bench.plan import Setting
+    from .benching import run_bench
+
+    setting = Setting(layer, chosen, seconds, seed, bbox, data, type_property, files)
+    run_bench(setting, port or (), gateway or (), clients, as_json=as_json)

@@ -1,0 +1,1 @@
+"""The parameters, documents and coordinate systems of OGC API - Features."""

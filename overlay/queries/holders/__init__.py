@@ -1,0 +1,1 @@
+"""Who holds which parcels, and handing them on when ground or peers change."""
