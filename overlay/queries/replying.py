@@ -83,14 +83,16 @@ class Replier:
         One task serves all, since starting and ending one costs as much as a quick answer.
         """
         await trio.sleep(WORKING_INTERVAL_SECONDS)
+        now = trio.current_time()  # Read once a round, so that even a slow round ends.
         while self._at_work:
             number, (due, question) = next(iter(self._at_work.items()))
-            if due <= (now := trio.current_time()):
+            if due <= now:
                 del self._at_work[number]
-                self._at_work[number] = now + WORKING_INTERVAL_SECONDS, question
+                self._at_work[number] = trio.current_time() + WORKING_INTERVAL_SECONDS, question
                 self._node.send(question.asker, question.working())
             else:
                 await trio.sleep_until(due)
+                now = trio.current_time()
         self._is_reminding = False
 
     def _send(self, question: _Question, reply: Reply) -> None:
