@@ -13,7 +13,7 @@ from .key_index import ABSENT, KeyIndex, Slots
 from .mentions import MAX_KEPT_SEARCHES, Mentions
 
 GROWTH = 1.125
-SLOTS_PER_FEATURE = 1.25  # with those that growth and eviction leave free
+SLOTS_PER_FEATURE = 1.2  # with those that growth and eviction leave free
 SHRINK_BELOW = 0.6  # share of the slots in use
 # The row, two pointers, a reference count, and what searches have found.
 _SLOT_BYTES = ROW.itemsize + 2 * 8 + 4 + MAX_KEPT_SEARCHES

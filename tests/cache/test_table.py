@@ -69,3 +69,11 @@ def test_a_store_under_churn_takes_no_more_memory_than_it_says(padding):
         gc.enable()
     assert store.stats().evicted_parcels
     assert taken <= 1.1 * store.size_bytes
+
+
+def test_a_feature_is_charged_no_more_than_in_caches_that_are_on_disk():
+    """Or one that was saved full would lose parcels on being opened."""
+    released_overhead_bytes = 217
+    features, table = features_from([b'{"id":1,"geometry":null}']), FeatureTable()
+    table.put(features, np.ones(1, dtype=np.int32))
+    assert table.size_bytes <= features.sizes.sum() + released_overhead_bytes
