@@ -1,6 +1,5 @@
 """Flags, and groups of flags, that several commands share."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -121,11 +120,4 @@ def file_options(
     crs: Crs = None,
     swap_xy: SwapXy = False,
 ) -> FileOptions:
-    return file_options_from(locals())
-
-
-def file_options_from(given: Mapping[str, Any]) -> FileOptions:
-    """By the parameters' names."""
-    return settings.file_options_from(
-        {name: given[name] for name in given if name in FileOptions.__struct_fields__}
-    )
+    return settings.file_options_from(dict(locals()))

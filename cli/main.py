@@ -13,7 +13,8 @@ from .backends import commands as backend_commands
 from .layers import commands as layer_commands
 from .peers import commands as peer_commands
 from .terminal import printable
-from .trials import bench, sim
+from .trials import commands as trial_commands
+from .trials import sim
 
 app = typer.Typer(
     help="A peer-to-peer cache for map features: exact answers from a slow service, "
@@ -36,8 +37,8 @@ app.command("open")(peer_commands.open_page)
 app.command()(peer_commands.supervise)
 app.command()(backend_commands.backend)
 app.command()(backend_commands.triggers)
-app.command()(peer_commands.demo)
-app.command()(bench.bench)
+app.command()(trial_commands.demo)
+app.command()(trial_commands.bench)
 app.add_typer(sim.app, name="sim")
 
 

@@ -1,7 +1,6 @@
 """The commands that run peers and look after them, and their flags."""
 
 import dataclasses
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -197,19 +196,3 @@ def supervise(
     limits = Limits(least, most, load, cool_down)
     environment = environment_for_children(context)
     run_supervise(limits, peer, environment, join_flags or (), start_command, stop_command)
-
-
-def demo(
-    peers: Annotated[int, Option(metavar="N", min=1, max=32, help="Peer processes.")] = 5,
-    topology: flags.Topology = None,
-    port: flags.Port = None,
-    once: Annotated[bool, Option("--once", help="Exit after the summary.")] = False,
-    no_browser: flags.NoBrowser = False,
-) -> None:
-    """Run peers in front of a slow back-end with a generated city, all on loopback."""
-    from ...bootstrap.access import PREFIX
-    from ..trials.demo import run_demo
-
-    for name in [name for name in os.environ if name.startswith(PREFIX)]:
-        del os.environ[name]  # they are for a real back-end, and its peers would inherit them
-    run_demo(peers, topology, port, once=once, browser=not no_browser)

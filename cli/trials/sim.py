@@ -9,7 +9,9 @@ from typer import Argument, Option
 
 from ...bootstrap.settings import MAX_PORT
 from ...cache.errors import RequestError
+from ...cache.sources.files.options import FileOptions
 from .. import flags
+from ..groups import with_groups
 from . import workload_flags
 
 app = typer.Typer()
@@ -20,8 +22,10 @@ def _data(metavar: str | None, description: str) -> Any:
 
 
 @app.callback(invoke_without_command=True)
+@with_groups(files=flags.file_options)
 def sim(
     context: typer.Context,
+    files: FileOptions,
     peers: Annotated[int, Option(metavar="N", help="Up to 1,000.")] = 20,
     late_peers: Annotated[int, Option(metavar="N", help="Of those, join in the first half.")] = 0,
     capacity: Annotated[
@@ -65,16 +69,6 @@ def sim(
     updates: Annotated[
         float, workload_flags.option("N", "A second, each with an invalidation.")
     ] = 0.0,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    x_column: flags.XColumn = None,
-    y_column: flags.YColumn = None,
-    wkt_column: flags.WktColumn = None,
-    text_columns: flags.TextColumns = None,
-    crs: flags.Crs = None,
-    swap_xy: flags.SwapXy = False,
 ) -> None:
     """Simulate an overlay: the peers' own code, on a virtual clock and network."""
     if context.invoked_subcommand is None:

@@ -15,7 +15,6 @@ from ...sim.results import OVERLAY, Result
 from ...sim.scenario import BASELINES, DataFile, Generated, Scenario
 from ...sim.simulation import run
 from ...sim.trace import read_trace
-from ..flags import file_options_from
 from ..terminal import printable, progress_bars, show_table, size_text
 from .workload_flags import workload_from
 
@@ -44,8 +43,7 @@ def scenario_from(given: Mapping[str, Any]) -> Scenario:
         width, height = _kilometres(given["extent"])
         data = Generated(given["features"], 1000 * width, 1000 * height, given["terrain"])
     else:
-        options = file_options_from(given)
-        data = DataFile(given["data"], given["layer"], given["type_property"], options)
+        data = DataFile(given["data"], given["layer"], given["type_property"], given["files"])
     capacity = given["capacity"].strip()
     in_features = capacity.isdecimal()
     if not (in_features or capacity[-1:].isalpha()):

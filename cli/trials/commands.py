@@ -1,5 +1,6 @@
-"""The flags of `bench`."""
+"""The flags of `demo` and `bench`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,22 @@ from ...cache.sources.files.options import FileOptions
 from .. import flags
 from ..groups import with_groups
 from . import workload_flags
+
+
+def demo(
+    peers: Annotated[int, Option(metavar="N", min=1, max=32, help="Peer processes.")] = 5,
+    topology: flags.Topology = None,
+    port: flags.Port = None,
+    once: Annotated[bool, Option("--once", help="Exit after the summary.")] = False,
+    no_browser: flags.NoBrowser = False,
+) -> None:
+    """Run peers in front of a slow back-end with a generated city, all on loopback."""
+    from ...bootstrap.access import PREFIX
+    from .demo import run_demo
+
+    for name in [name for name in os.environ if name.startswith(PREFIX)]:
+        del os.environ[name]  # they are for a real back-end, and its peers would inherit them
+    run_demo(peers, topology, port, once=once, browser=not no_browser)
 
 
 @with_groups(files=flags.file_options)
