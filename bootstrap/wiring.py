@@ -272,19 +272,8 @@ class Wiring:
         nursery.start_soon(keep_logging, node, cache.uplink)
         monitor = Monitor(node, self._store, cache, self._backend_meter, notebook.outage)
         url = await self._serve(monitor, seeder, nursery)
-
-        def living() -> set[PeerId]:
-            return {member.id for member in node.members() if member.state != "dead"}
-
-        def addresses_of_others() -> list[Address]:
-            others = (m for m in node.members() if m.state != "dead" and m.id != node.id)
-            return [address for member in others for address in member.addresses]
-
         memory.remember_options(notebook, settings)
-        nursery.start_soon(link.scout.keep_meeting, living, node.meet)
-        nursery.start_soon(memory.keep_addresses, notebook, addresses_of_others)
-        if link.mdns:
-            nursery.start_soon(_keep_advertised, link.mdns, link.transport, overlay, node.id)
+        _keep_in_touch(link, overlay, node, notebook)
         filled = dataclasses.replace(
             settings, state=self.folder.path, name=name, max_age_seconds=max_age
         )
@@ -313,3 +302,19 @@ class Wiring:
         memory.write_when_possible(self.folder, Running(node.id, host, port), nursery)
         self._stack.callback(self.folder.remove, Running)
         return gateway_url(host, port)
+
+
+def _keep_in_touch(link: Link, overlay: Overlay, node: Node, notebook: Notebook) -> None:
+    """Go on looking for members, note where they are, and let them find this peer."""
+
+    def living() -> set[PeerId]:
+        return {member.id for member in node.members() if member.state != "dead"}
+
+    def addresses_of_others() -> list[Address]:
+        others = (m for m in node.members() if m.state != "dead" and m.id != node.id)
+        return [address for member in others for address in member.addresses]
+
+    link.nursery.start_soon(link.scout.keep_meeting, living, node.meet)
+    link.nursery.start_soon(memory.keep_addresses, notebook, addresses_of_others)
+    if link.mdns:
+        link.nursery.start_soon(_keep_advertised, link.mdns, link.transport, overlay, node.id)
