@@ -33,7 +33,7 @@ from ..gateway.invalidating import invalidation
 from ..gateway.page.serving import with_page
 from ..overlay.identity import PeerId
 from ..overlay.node import Node
-from ..overlay.pacing import SharedPacer
+from ..overlay.pacing.pacer import SharedPacer
 from ..overlay.queries.holders.bequeathing import bequeath
 from ..overlay.queries.shared import SharedCache
 from ..overlay.seeding.seeder import Seeder

@@ -12,16 +12,17 @@ from msgspec.structs import replace
 from ..cache.errors import ParcelmeshError
 from ..cache.geometry.boxes import Point
 from ..cache.parcels.store import Store
-from . import placement, wire
+from . import wire
 from .balancing import Balancing
 from .charter import Charter, CharterReply, CharterRequest
 from .detours import Detours, Via
 from .identity import Identity, PeerId
-from .load import LoadMeter
 from .membership import protocol
 from .membership.messages import Ack, Heartbeat, Outbox, Probe, Rumour
 from .membership.roster import MAX_PEERS, Member, SeenCache
-from .needs import requests_of
+from .placement import protocol
+from .placement.load import LoadMeter
+from .placement.needs import requests_of
 from .topologies.interface import Chart, Placement, Topology
 from .topologies.registry import topology_named
 from .topologies.springs import gravities
@@ -75,7 +76,7 @@ class Node:
         )
         self._roster = self._membership.roster
         topology = topology or topology_named(charter.topology, charter.balancing.split)
-        self._placer = placement.Placer(
+        self._placer = protocol.Placer(
             self._membership, topology, charter.demand, charter.balancing, self._load, rng
         )
         self.chart: Chart = self._placer.chart
@@ -96,7 +97,7 @@ class Node:
         for kind in protocol.MESSAGES:
             self.on(kind, self._on_membership_message)
         self.on(Heartbeat, self._on_riders)
-        for kind in placement.MESSAGES:
+        for kind in protocol.MESSAGES:
             self.on(kind, self._on_placement_message)
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:

@@ -11,7 +11,7 @@ from shapely.geometry.base import BaseGeometry
 from ..cache.geometry.boxes import Point
 from ..overlay.charter import Charter
 from ..overlay.identity import PeerId
-from ..overlay.needs import MIN_PORTION
+from ..overlay.placement.needs import MIN_PORTION
 from ..overlay.topologies.interface import Chart, Placement, Topology
 from ..overlay.topologies.voronoi import VoronoiChart
 from ..overlay.topologies.zones import ZoneChart

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ...cache.geometry.cells import Cell
 from ..identity import PeerId
-from ..load import MEMORY_SECONDS
+from ..placement.load import MEMORY_SECONDS
 
 WINDOW_SECONDS = 1.0  # one heartbeat: indicators are no fresher
 HOT_REQUESTS_PER_SECOND = 20.0

@@ -11,9 +11,9 @@ from unittest.mock import patch
 from ...cache import caching
 from ...cache.answers import paging
 from ...cache.parcels import cutting, shelf, voids
-from ...overlay import placement
 from ...overlay.invalidation import log
 from ...overlay.membership import protocol, roster
+from ...overlay.placement import protocol
 from ...overlay.queries import hot_cells, replying, routing
 from ...overlay.queries.backend import widener, widening
 from ...overlay.queries.holders import holdings, spares, succession
@@ -92,7 +92,7 @@ def _tables(peer: Peer) -> Iterator[tuple[str, int, int]]:
     yield "ceded cells", len(moved.ceded), succession.MAX_REMEMBERED_CELLS
     yield "inherited cells", len(moved.inherited), succession.MAX_REMEMBERED_CELLS
     yield "invalidations", len(cache.invalidator.log.entries), log.MAX_ENTRIES
-    yield "waiting joiners", len(peer.node._placer._waiting), placement.MAX_WAITING_JOINERS
+    yield "waiting joiners", len(peer.node._placer._waiting), protocol.MAX_WAITING_JOINERS
     yield "introductions", len(membership._introductions), protocol.MAX_INTRODUCTIONS
     yield "living peers", len(membership.roster.living), roster.MAX_PEERS
     yield "lost peers", len(membership.roster.lost), roster.MAX_LOST_PEERS

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from parcelmesh.overlay.balancing import Balancing
-from parcelmesh.overlay.load import (
+from parcelmesh.overlay.placement.load import (
     MAX_POINTS_PER_REQUEST,
     MAX_SAMPLE_REQUESTS,
     MIN_SAMPLE_REQUESTS,

@@ -11,8 +11,8 @@ import trio
 from parcelmesh.cache.errors import UnavailableError
 from parcelmesh.cache.sources.remote.pacing import Pace
 from parcelmesh.cache.sources.remote.web import Site
-from parcelmesh.overlay import permits
-from parcelmesh.overlay.pacing import SharedPacer
+from parcelmesh.overlay.pacing import permits
+from parcelmesh.overlay.pacing.pacer import SharedPacer
 from support.nodes import connected_nodes
 
 HOME = httpx2.URL("https://maps.test/")

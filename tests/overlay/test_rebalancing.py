@@ -9,7 +9,7 @@ from parcelmesh.cache.geometry.boxes import WORLD
 from parcelmesh.cache.parcels.store import Store
 from parcelmesh.overlay.balancing import Balancing, Standing, View
 from parcelmesh.overlay.membership.roster import VITALS_FRESH_SECONDS
-from parcelmesh.overlay.needs import requests_of
+from parcelmesh.overlay.placement.needs import requests_of
 from parcelmesh.overlay.topologies.can import Can
 from support.nodes import assert_one_overlay, connected_nodes
 

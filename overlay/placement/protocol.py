@@ -15,17 +15,17 @@ from statistics import fmean
 
 from msgspec.structs import replace
 
-from ..cache.geometry.boxes import Point
-from .balancing import Balancing, Rejoin
-from .identity import PeerId
+from ...cache.geometry.boxes import Point
+from ..balancing import Balancing, Rejoin
+from ..identity import PeerId
+from ..membership.messages import Rumour
+from ..membership.protocol import Membership
+from ..membership.records import Measure, is_sound
+from ..topologies.interface import Chart, Placement, Topology
+from ..wire import Message
 from .load import LoadMeter
-from .membership.messages import Rumour
-from .membership.protocol import Membership
-from .membership.records import Measure, is_sound
 from .needs import Needs
 from .tempo import Tempo
-from .topologies.interface import Chart, Placement, Topology
-from .wire import Message
 
 MAX_CLIMB_HOPS = 16
 ASK_INTERVAL_SECONDS = 0.75

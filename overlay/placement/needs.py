@@ -7,12 +7,12 @@ from typing import cast
 
 from shapely.geometry.base import BaseGeometry
 
-from ..cache.geometry.boxes import Point
-from .balancing import Balancing, Rejoin, Standing, View, strain
-from .identity import PeerId
+from ...cache.geometry.boxes import Point
+from ..balancing import Balancing, Rejoin, Standing, View, strain
+from ..identity import PeerId
+from ..membership.roster import Entry, Roster
+from ..topologies.interface import Chart
 from .load import LoadMeter
-from .membership.roster import Entry, Roster
-from .topologies.interface import Chart
 
 MIN_PORTION = 0.1
 """Of the demand on either side of a split, however unequal the two caches."""

@@ -13,9 +13,9 @@ from typing import Annotated
 
 import msgspec
 
-from ..cache.sources.remote.pacing import MAX_CONCURRENCY, MAX_HOLD_SECONDS, Pace
-from .identity import PeerId
-from .wire import Message
+from ...cache.sources.remote.pacing import MAX_CONCURRENCY, MAX_HOLD_SECONDS, Pace
+from ..identity import PeerId
+from ..wire import Message
 
 RENEW_SECONDS = 0.5
 LEASE_SECONDS = 3.0

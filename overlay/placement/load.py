@@ -5,10 +5,10 @@ import random
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from ..cache.geometry.boxes import Point
-from ..cache.parcels.store import Store
-from .balancing import Balancing
-from .membership.messages import Vitals
+from ...cache.geometry.boxes import Point
+from ...cache.parcels.store import Store
+from ..balancing import Balancing
+from ..membership.messages import Vitals
 
 MEMORY_SECONDS = 10.0
 """While the load changes, a request's weight falls to 1/e in this time."""

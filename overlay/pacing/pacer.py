@@ -6,9 +6,9 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 import trio
 
-from ..cache.sources.remote.pacing import MAX_PAUSE_SECONDS, LocalPacer, Pace, refuse_long_hold
-from .identity import PeerId
-from .node import Node
+from ...cache.sources.remote.pacing import MAX_PAUSE_SECONDS, LocalPacer, Pace, refuse_long_hold
+from ..identity import PeerId
+from ..node import Node
 from .permits import HOLD_SLACK_SECONDS, Claim, Claimant, Coordinator, Grant, Hold, RollCall
 
 TICK_SECONDS = 0.25

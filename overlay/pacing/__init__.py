@@ -1,0 +1,1 @@
+"""How fast the peers, all together, may ask the back-end."""

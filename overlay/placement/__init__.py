@@ -1,0 +1,1 @@
+"""Getting ground, and moving it after the load."""
