@@ -20,7 +20,7 @@ from .identity import Identity, PeerId
 from .membership import protocol
 from .membership.messages import Ack, Heartbeat, Outbox, Probe, Rumour
 from .membership.roster import MAX_PEERS, Member, SeenCache
-from .placement import protocol
+from .placement import placing
 from .placement.load import LoadMeter
 from .placement.needs import requests_of
 from .topologies.interface import Chart, Placement, Topology
@@ -76,7 +76,7 @@ class Node:
         )
         self._roster = self._membership.roster
         topology = topology or topology_named(charter.topology, charter.balancing.split)
-        self._placer = protocol.Placer(
+        self._placer = placing.Placer(
             self._membership, topology, charter.demand, charter.balancing, self._load, rng
         )
         self.chart: Chart = self._placer.chart
@@ -97,7 +97,7 @@ class Node:
         for kind in protocol.MESSAGES:
             self.on(kind, self._on_membership_message)
         self.on(Heartbeat, self._on_riders)
-        for kind in protocol.MESSAGES:
+        for kind in placing.MESSAGES:
             self.on(kind, self._on_placement_message)
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:

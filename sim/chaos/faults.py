@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from ...overlay.identity import PeerId
-from ...overlay.placement.protocol import Grant
+from ...overlay.placement.placing import Grant
 from ...overlay.queries.holders.bequeathing import bequeath
 from ...overlay.queries.messages import Holding
 from ...overlay.transport.interface import Address

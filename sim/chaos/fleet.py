@@ -16,7 +16,7 @@ from ...overlay.charter import Charter, ask_charter
 from ...overlay.identity import Identity, PeerId
 from ...overlay.membership.roster import SeenCache
 from ...overlay.node import Node
-from ...overlay.placement.protocol import Grant
+from ...overlay.placement.placing import Grant
 from ...overlay.queries.messages import Holding
 from ...overlay.queries.shared import SharedCache
 from ...overlay.topologies.registry import topology_named

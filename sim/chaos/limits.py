@@ -13,7 +13,7 @@ from ...cache.answers import paging
 from ...cache.parcels import cutting, shelf, voids
 from ...overlay.invalidation import log
 from ...overlay.membership import protocol, roster
-from ...overlay.placement import protocol
+from ...overlay.placement import placing
 from ...overlay.queries import hot_cells, replying, routing
 from ...overlay.queries.backend import widener, widening
 from ...overlay.queries.holders import holdings, spares, succession
@@ -30,7 +30,7 @@ _TIGHT = (
     (spares, "MAX_VIEWED_CELLS", 8),
     (shelf, "MAX_PARCELS_PER_CELL", 2),
     (replying, "MAX_QUESTIONS_IN_FLIGHT", 2),
-    (placement, "MAX_WAITING_JOINERS", 1),
+    (placing, "MAX_WAITING_JOINERS", 1),
     (cutting, "MAX_PARCEL_LOAD", 12),
     (paging, "MIN_READ_LOAD", 20),
 )
@@ -92,7 +92,7 @@ def _tables(peer: Peer) -> Iterator[tuple[str, int, int]]:
     yield "ceded cells", len(moved.ceded), succession.MAX_REMEMBERED_CELLS
     yield "inherited cells", len(moved.inherited), succession.MAX_REMEMBERED_CELLS
     yield "invalidations", len(cache.invalidator.log.entries), log.MAX_ENTRIES
-    yield "waiting joiners", len(peer.node._placer._waiting), protocol.MAX_WAITING_JOINERS
+    yield "waiting joiners", len(peer.node._placer._waiting), placing.MAX_WAITING_JOINERS
     yield "introductions", len(membership._introductions), protocol.MAX_INTRODUCTIONS
     yield "living peers", len(membership.roster.living), roster.MAX_PEERS
     yield "lost peers", len(membership.roster.lost), roster.MAX_LOST_PEERS

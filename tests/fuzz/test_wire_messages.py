@@ -26,7 +26,7 @@ from parcelmesh.overlay.membership import messages as membership
 from parcelmesh.overlay.membership.records import _CONTEXT
 from parcelmesh.overlay.pacing import permits
 from parcelmesh.overlay.pacing.pacer import SharedPacer
-from parcelmesh.overlay.placement import protocol
+from parcelmesh.overlay.placement import placing
 from parcelmesh.overlay.queries import messages as queries
 from parcelmesh.overlay.queries.backend.widener import Fetching, Missed
 from parcelmesh.overlay.queries.canvassing import AskHeldFeature
@@ -121,9 +121,9 @@ def rare_messages(one, other):
         *(CharterRequest(), CharterReply(one.charter), membership.Full()),
         *(membership.Probe(one.id, other.id), membership.Ack(other.id, one.id)),
         *(membership.Pull([other.id]), membership.Digest(1), PinsSeen({one.id: 1})),
-        *(membership.Inventory([one._roster.own.stamp]), protocol.JoinRequest(rumour)),
+        *(membership.Inventory([one._roster.own.stamp]), placing.JoinRequest(rumour)),
         *(
-            protocol.RejoinRequest(0.0, 0.0),
+            placing.RejoinRequest(0.0, 0.0),
             Via(one.id, other.id, encode(CharterRequest()), False),
         ),
         *(permits.Claim((1,), (2,), 0.1), permits.Grant((1,), 0.1), permits.RollCall()),

@@ -5,7 +5,7 @@ from collections import deque
 from itertools import product
 
 from parcelmesh.overlay.balancing import Balancing, Standing, View
-from parcelmesh.overlay.placement.protocol import MAX_TRAIL_FOCI
+from parcelmesh.overlay.placement.placing import MAX_TRAIL_FOCI
 from parcelmesh.overlay.topologies.delaunay import Delaunay
 from parcelmesh.overlay.topologies.interface import Placement
 
