@@ -76,7 +76,7 @@ def environment_for_children(context: typer.Context) -> dict[str, str]:
 def _configure(context: typer.Context, path: Path | None, only: Collection[str]) -> None:
     keys, environment = _keys_in(context), dict[str, str]()
     if not context.params.get("until_eof"):  # a child has the flags that its parent chose, alone
-        environment = {name: value for name, value in os.environ.items() if value}
+        environment = {name: value for name, value in os.environ.items() if _is_meant(value)}
         path = path or _usual_file(environment)
     in_file = _read(path, keys) if path else {}
     defaults, origins = dict[str, object](), dict[str, Origin]()
@@ -101,6 +101,11 @@ def _configure(context: typer.Context, path: Path | None, only: Collection[str])
         defaults[flag.name], origins[flag.name] = value, Origin(key, place)
     context.default_map, context.meta[__name__] = defaults, origins
     context.with_resource(_naming_origins(context))
+
+
+def _is_meant(value: str) -> bool:
+    """Beside a service named parcelmesh, Kubernetes sets `PARCELMESH_PORT=tcp://...` unasked."""
+    return bool(value) and not value.startswith(("tcp://", "udp://"))
 
 
 def _usual_file(environment: Mapping[str, str]) -> Path | None:

@@ -57,6 +57,12 @@ def test_a_flag_beats_a_variable_which_beats_the_file(arguments_of, file, monkey
     assert notebook.read(memory._Options).given == {"port": 3, "persist": True}
 
 
+def test_a_service_link_is_no_setting(arguments_of, file, monkeypatch):
+    file.write_text("port = 1")
+    monkeypatch.setenv("PARCELMESH_PORT", "tcp://10.0.0.7:7800")
+    assert arguments_of("start", "city.gpkg")[1].port == 1
+
+
 @pytest.mark.parametrize(
     ("text", "key", "cause"),
     [
