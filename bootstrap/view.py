@@ -10,7 +10,7 @@ import trio
 
 from ..cache.features import envelopes_meet
 from ..cache.geometry import cells
-from ..cache.geometry.boxes import Box, Point
+from ..cache.geometry.boxes import WORLD, Box, Point
 from ..cache.geometry.cells import Cell
 from ..cache.parcels.store import Store
 from ..cache.query import Page, Step
@@ -24,6 +24,7 @@ from ..overlay.queries.shared import SharedCache
 from ..overlay.seeding.seeder import Seeder
 
 MAX_DRAWN_CELLS = 2_000
+CELLS_PER_SECOND = 10_000  # that the page may have a peer go through, over time
 MAX_TOWN_DEGREES = 0.5
 HOME_RADIUS_DEGREES = 0.004  # a few streets, which any back-end can afford
 
@@ -31,18 +32,38 @@ _Leg = tuple[PeerId, PeerId | None, Literal["owner", "helper", "backend"]]
 
 
 def feed_of(node: Node, store: Store, cache: SharedCache, seeder: Seeder, meter: Meter) -> Feed:
+    tint = Tint(store)
+
     async def feed(sight: Sight) -> View:
-        # Without the cache, each hit would have been one request at least.
-        counters = Counters(meter.queries, meter.hits, meter.hits, meter.seconds)
+        cached = await tint.boxes(sight)
+        counters = Counters(meter.queries, meter.hits, seconds=meter.seconds)
         last_query = meter.last and path_of(node.id, *meter.last)
-        return view_of(node, store, cache, seeder, sight, counters, last_query)
+        return view_of(node, cached, cache, seeder, sight, counters, last_query)
 
     return feed
 
 
+class Tint:
+    """The cached ground in sight. The larger the cache, the less often it is gone through."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._sight: Sight | None = None
+        self._boxes: list[Box] = []
+        self._good_until = 0.0
+
+    async def boxes(self, sight: Sight) -> list[Box]:
+        if sight != self._sight or trio.current_time() >= self._good_until:
+            ground = self._store.cells_of(sight.layer)
+            until = trio.current_time() + len(ground) // CELLS_PER_SECOND
+            boxes = await trio.to_thread.run_sync(boxes_in_sight, ground, sight.box)
+            self._sight, self._boxes, self._good_until = sight, boxes, until
+        return self._boxes
+
+
 def view_of(
     node: Node,
-    store: Store,
+    cached: Sequence[Box],
     cache: SharedCache,
     seeder: Seeder | None,
     sight: Sight,
@@ -61,12 +82,12 @@ def view_of(
         clock=trio.current_time(),
         peers=_peers_of(node),
         links=[(a, b) for a in chart.peers for b in chart.neighbours(a) if a < b],
-        cached=boxes_in_sight(store.cells_of(sight.layer), sight.box),
+        cached=cached,
         pinned=boxes_in_sight(pinned, sight.box),
         last_query=last_query,
         counters=counters,
         outage=None if node.backend_holders() else outage,
-        home=_home_of(node.charter.demand),
+        home=home_of(node.charter.demand),
         seedable=seeder is not None,
     )
 
@@ -125,10 +146,14 @@ def _rings_of(ground: shapely.Geometry) -> list[list[Point]]:
     return [[(x, y) for x, y in shapely.get_coordinates(ring).tolist()] for ring in rings]
 
 
-def _home_of(demand: Sequence[Point]) -> Box | None:
+def home_of(demand: Sequence[Point]) -> Box | None:
     """The middle of where queries are expected: a corner of a town, or half of anything wider."""
     if not demand:
         return None
+    if all(abs(longitude) > WORLD.east / 2 for longitude, _ in demand):
+        # The map ends at the antimeridian, so it can open on one side only.
+        west = [point for point in demand if point[0] < 0]
+        demand = max(west, [point for point in demand if point[0] > 0], key=len)
     low, middle, high = np.quantile(demand, [0.25, 0.5, 0.75], axis=0).tolist()
     if max(high[0] - low[0], high[1] - low[1]) > MAX_TOWN_DEGREES:
         return Box(*low, *high)

@@ -6,7 +6,7 @@ It is the page's own feed, and changes with the page.
 from collections.abc import Mapping, Sequence
 from typing import Literal, Protocol
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
 from ...cache.errors import NotFoundError, RequestError
 from ...cache.geometry.boxes import WORLD, Box, Point
@@ -63,10 +63,19 @@ class Counters(Struct, frozen=True):
     queries: int = 0
     hits: int = 0
     """Queries that were answered without the back-end."""
-    saved: int = 0
-    """Requests that the back-end was spared."""
+    saved: int | None = None
+    """The queries, less all that the back-end was asked. One peer alone cannot know that."""
     seconds: float = 0.0
     """That all the queries took."""
+
+
+class Glimpse(Struct, frozen=True):
+    """Features that other clients were just given, shaped like a page of items."""
+
+    features: Sequence[Raw]
+    origins: Sequence[str]
+    """For the peer that was asked."""
+    cache: Mapping[str, int]
 
 
 class Control(Struct, frozen=True):
@@ -111,6 +120,8 @@ class View(Struct, frozen=True, kw_only=True):
     """Where the map opens."""
     seedable: bool = False
     """The server has the routes for seeding and invalidating."""
+    glimpse: Glimpse | None = None
+    """For a view too wide to load. A query for all of it would fill the caches under study."""
     hot_spots: Sequence[Point] = ()
     controls: Sequence[Control] = ()
 

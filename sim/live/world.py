@@ -2,18 +2,20 @@
 
 import itertools
 import math
-from collections import deque
+from collections import Counter, deque
 
 import trio
+from msgspec import Raw
 from msgspec.structs import replace
 from starlette.types import ASGIApp
 
-from ...bootstrap.view import path_of, view_of
+from ...bootstrap.view import boxes_in_sight, path_of, view_of
 from ...cache.errors import NotFoundError, RequestError
 from ...cache.geometry.boxes import Box, Point
 from ...cache.query import Page, Query
 from ...gateway.app import create_app
-from ...gateway.page.view import Counters, QueryPath, Sight, View
+from ...gateway.ogc.plans import origins_document
+from ...gateway.page.view import Counters, Glimpse, QueryPath, Sight, View
 from ...overlay.balancing import Balancing
 from ...overlay.identity import PeerId
 from ..clients import Clients
@@ -27,6 +29,8 @@ from ..systems import Overlay, Peer, add_late_peers
 from ..trace import Recorded, read_trace
 
 RECENT_QUERIES = 256  # near which updates fall
+GLIMPSED_PAGES = 64
+MAX_GLIMPSED_FEATURES = 1_000
 
 
 class World:
@@ -45,6 +49,7 @@ class World:
         self.overlay = Overlay(scenario, self._origin, prior, nursery, numbered=True)
         self._clients = Clients(scenario, dataset, Oracle(dataset), self._origin, self.overlay)
         self._recent = deque[Query](maxlen=RECENT_QUERIES)
+        self._pages = deque[Page](maxlen=GLIMPSED_PAGES)
         self._counters = Counters()
         self._last: tuple[PeerId, Page, float] | None = None
         self._watched: Peer
@@ -97,13 +102,23 @@ class World:
         node, _, store, cache = self._watched
         saved = self._counters.queries - self.total.failed - self._origin.requests
         counters = replace(self._counters, saved=saved)
+        cached = boxes_in_sight(store.cells_of(sight.layer), sight.box)
         return replace(
-            view_of(node, store, cache, None, sight, counters, self._last_path()),
+            view_of(node, cached, cache, None, sight, counters, self._last_path()),
             clock=self.seconds,
             counted="all peers",
             home=self._dataset.extent,
+            glimpse=self._glimpse(),
             hot_spots=[spot.at(self.seconds) for spot in self._users.spots],
         )
+
+    def _glimpse(self) -> Glimpse:
+        latest: dict[bytes, str] = {}
+        for page in reversed(self._pages):
+            given = zip(page.features.encoded, origins_document(page), strict=True)
+            for feature, origin in itertools.islice(given, MAX_GLIMPSED_FEATURES - len(latest)):
+                latest.setdefault(feature, origin)
+        return Glimpse([*map(Raw, latest)], [*latest.values()], Counter(latest.values()))
 
     def _last_path(self) -> QueryPath | None:
         if self._last is None:
@@ -142,4 +157,5 @@ class World:
             before.queries + 1, before.hits + is_hit, seconds=before.seconds + seconds
         )
         if pages:
+            self._pages.append(pages[-1])
             self._last = asker, pages[-1], seconds

@@ -1,11 +1,20 @@
 """What the map page is told, against what the peers really did."""
 
 import random
+from types import SimpleNamespace
 
 import shapely
 import trio
 
-from parcelmesh.bootstrap.view import MAX_DRAWN_CELLS, boxes_in_sight, path_of, view_of
+from parcelmesh.bootstrap.view import (
+    CELLS_PER_SECOND,
+    MAX_DRAWN_CELLS,
+    Tint,
+    boxes_in_sight,
+    home_of,
+    path_of,
+    view_of,
+)
 from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import UnavailableError
 from parcelmesh.cache.geometry import cells
@@ -88,16 +97,35 @@ async def test_the_view_shows_what_is_held_and_divides_the_world(autojump_clock)
         node = team.mesh.nodes[0]
         cell, box = spot_of(node)
         await hops_for(team, node, box)
-        parts = node, team.stores[node.id], team.caches[node.id], None
-        view = view_of(*parts, Sight(LAYER), Counters(), None)
-        assert view.cached == [cells.box_of(cell)]
-        assert not view_of(*parts, Sight(LAYER, Box(0, 0, 1, 1)), Counters(), None).cached
-        assert not view_of(*parts, Sight("other"), Counters(), None).cached
+        view = view_of(node, [], team.caches[node.id], None, Sight(LAYER), Counters(), None)
+    tint = Tint(team.stores[node.id])
+    assert await tint.boxes(Sight(LAYER)) == [cells.box_of(cell)]
+    assert not await tint.boxes(Sight(LAYER, Box(0, 0, 1, 1)))
+    assert not await tint.boxes(Sight("other"))
     grounds = [shapely.Polygon(*peer.ground) for peer in view.peers]
     assert round(sum(ground.area for ground in grounds)) == WORLD.area
     assert all(map(shapely.covers, grounds, shapely.points([peer.focus for peer in view.peers])))
     assert TOWN.covers(view.home)
     assert view.outage is None
+
+
+async def test_a_large_cache_is_gone_through_less_often(mock_clock):
+    ground = []
+    tint, cell = Tint(SimpleNamespace(cells_of=lambda _: ground)), cells.cell_at(LEVEL, 5, 5)
+    assert not await tint.boxes(Sight())
+    ground += [cell] * (3 * CELLS_PER_SECOND)
+    assert await tint.boxes(Sight()) == [cells.box_of(cell)]
+    ground.clear()
+    mock_clock.jump(2)
+    assert await tint.boxes(Sight())
+    mock_clock.jump(1)
+    assert not await tint.boxes(Sight())
+
+
+def test_a_town_across_the_antimeridian_opens_on_its_fuller_side():
+    home = home_of([(179.98, -17), (179.99, -17), (-179.99, -17), (-179.98, -17), (-179.97, -17)])
+    assert home.covers(Box(-179.98, -17, -179.98, -17))
+    assert home.east < -179.9
 
 
 def test_too_many_cells_are_drawn_as_fewer_that_hold_them():

@@ -1,3 +1,4 @@
+import json
 import math
 import queue
 import random
@@ -60,6 +61,20 @@ def test_queries_follow_the_hot_spot_past_the_scenarios_end(pattern):
             world.move_spot((0, 0))
 
     in_world(replace(SMALL, workload=replace(ONE_SPOT, pattern=pattern), seconds=1), story)
+
+
+def test_the_glimpse_holds_what_users_were_given_once_and_asks_nothing():
+    async def story(world, dataset):
+        world.move_spot(place := dataset.at((0.5, 0.5)))
+        await trio.sleep(15)
+        view = world.view(Sight())
+        features = [json.loads(bytes(each)) for each in view.glimpse.features]
+        assert len({each["id"] for each in features}) == len(features) > 0
+        assert all(metres_between(f["geometry"]["coordinates"], place) < 500 for f in features)
+        assert sum(view.glimpse.cache.values()) == len(view.glimpse.origins) == len(features)
+        assert world.view(Sight()).counters == view.counters
+
+    in_world(replace(SMALL, workload=replace(ONE_SPOT, updates_per_second=0)), story)
 
 
 def test_only_the_nearest_spot_moves():

@@ -240,6 +240,7 @@ def test_the_demo_in_a_browser(demo, chromium):
 def test_a_live_simulation_in_a_browser(live, chromium):
     with open_tab(chromium, live.address) as tab:
         expect(tab.locator("#legend")).to_contain_text(SOME_FEATURES)
+        expect(tab.get_by_text("Back-end requests saved")).to_be_visible()
         tab.get_by_label("Beta").fill("0")
         wait_until(lambda: {p["gravity"] for p in live.living().values()} == {1}, "slack springs")
         tab.get_by_role("button", name="Watch peer-2").click()

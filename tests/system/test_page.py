@@ -154,7 +154,8 @@ def test_names_and_properties_stay_text_and_watching_is_no_query(browser, town):
         before = town.view("")["counters"], get(f"{town.url}/status")["queries"]["reads"]
         total = f"{before[0]['queries']} queries"
         expect(tab.locator("#charts-caption")).to_contain_text(total)
-        expect(tab.locator("#charts b").nth(1)).to_have_text(str(before[0]["saved"]))
+        hits = tab.locator("#charts figure", has_text="Answered from caches").locator("b")
+        expect(hits).to_have_text(str(before[0]["hits"]))
         with tab.expect_response(re.compile("/view")):
             pass
         assert (town.view("")["counters"], get(f"{town.url}/status")["queries"]["reads"]) == before
@@ -224,6 +225,7 @@ def test_an_area_is_pinned_and_invalidated_with_the_token_that_open_gives(browse
         tab.check("#area-pin")
         tab.click("#area-seed")
         expect(tab.locator("#area-status")).to_contain_text("Pinned")
+        expect(tab.locator("#area-status")).to_be_in_viewport()
         (pin,) = get(f"{town.url}/status")["pins"]
         assert list(map(float, pin["label"].split(","))) == pytest.approx(drawn, abs=1e-4)
         assert (pin["layer"], pin["loaded"]) == ("seeded", True)
@@ -247,6 +249,56 @@ def test_without_the_token_the_page_asks_for_it(browser, town):
             tab.fill("#token", token)
             tab.press("#token", "Enter")
             expect(tab.locator("#area-section")).to_contain_text(outcome)
+
+
+def test_seeding_can_be_stopped_and_begun_again(browser, town):
+    with open_tab(browser, f"{town.url}/#token={town.token}") as tab:
+        settled(tab).route("**/seed/step", lambda route: None)  # never answered
+        tab.click("#area-section summary")
+        tab.click("#area-view")
+        with tab.expect_request("**/seed/step") as held:
+            tab.click("#area-seed")
+        expect(tab.locator("#area-status")).to_contain_text("Loaded 0 of")
+        expect(tab.locator("#area-status")).to_be_in_viewport()
+        with tab.expect_event("requestfailed", lambda request: request == held.value):
+            tab.keyboard.press("Enter")
+        expect(tab.locator("#area-status")).to_contain_text("Stopped.")
+        expect(tab.locator("#area-seed")).to_be_focused()
+        tab.route("**/seed/step", lambda route: route.continue_())
+        tab.keyboard.press("Enter")
+        expect(tab.locator("#area-status")).to_contain_text("Seeded")
+
+
+def test_the_base_map_loads_tiles_once_it_is_chosen(browser, town):
+    """The tiles are made up here, and the browser resolves no name."""
+    asked, picture = [], '<svg xmlns="http://www.w3.org/2000/svg" width="256" height="256"/>'
+
+    def give_tile(route):
+        asked.append(route.request)
+        route.fulfill(body=picture, content_type="image/svg+xml")
+
+    with browser.new_context() as context:
+        context.set_default_timeout(1000 * PATIENCE_SECONDS)
+        context.route("https://tile.openstreetmap.org/**", give_tile)
+        tab = context.new_page()
+        tab.goto(f"{town.url}/#token={town.token}")
+        settled(tab).click("summary:text-is('Map')")
+        assert not asked
+        tab.click("#base-map")
+        expect(tab.locator("img.leaflet-tile-loaded").first).to_be_attached()
+        expect(tab.get_by_role("link", name="OpenStreetMap")).to_be_visible()
+        for request in asked:
+            zoom, *place = map(int, re.findall(r"-?\d+", request.url))
+            assert all(0 <= each < 2**zoom for each in place), request.url
+        assert {request.headers["referer"] for request in asked} == {f"{town.url}/"}
+
+
+def test_a_crowded_town_opens_close_enough_to_show_all(browser, tmp_path):
+    with ExitStack() as stack:
+        world = Overlay(stack, tmp_path, {"crowded": grid(72, 0.011)}, ["alone"])
+        tab = settled(stack.enter_context(open_tab(browser, world.url)))
+        expect(tab.locator("#notice")).to_be_hidden()
+        assert 0 < sum(world.view("")["last_query"]["origins"].values()) < 5000
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import { pickBounds } from "./picking.js";
 import { count, counted, distance } from "./wording.js";
 
 const say = (text) => setText(byId("area-status"), text);
+const reveal = () => byId("area-section").scrollIntoView({ block: "nearest" });
 
 export function offerArea(map, currentLayer) {
   const redraw = redrawer(map);
@@ -33,6 +34,7 @@ export function offerArea(map, currentLayer) {
     byId("area-work").hidden = false;
     byId("area-actions").disabled = true;
     byId("area-stop").focus();
+    reveal();
     try {
       say(await task(currentLayer(), toBox(area), work.signal));
     } catch (failure) {
@@ -42,6 +44,7 @@ export function offerArea(map, currentLayer) {
     work = null;
     byId("area-actions").disabled = !area;
     if (document.activeElement === byId("area-stop")) button.focus();
+    if (byId("area-section").contains(document.activeElement)) reveal();
     byId("area-work").hidden = true;
   }
 

@@ -13,18 +13,21 @@ const perQuery = (counter) => (now, before) =>
     ? (now[counter] - before[counter]) / (now.queries - before.queries)
     : null;
 
-const CHARTS = [
+const chartsFor = (knowsSavings) => [
   { title: "Hit rate", valueOf: perQuery("hits"), format: percent, top: 1 },
-  { title: "Back-end requests saved", valueOf: (now) => now.saved, format: count },
+  knowsSavings
+    ? { title: "Back-end requests saved", valueOf: (now) => now.saved, format: count }
+    : { title: "Answered from caches", valueOf: (now) => now.hits, format: count },
   { title: "Mean latency", valueOf: perQuery("seconds"), format: duration },
 ];
 
 const START = { queries: 0, hits: 0, seconds: 0 };
 
 export function chartPainter() {
-  const painters = CHARTS.map(addChart);
+  let painters;
   let samples = [];
   return ({ clock, counters, counted: whose }) => {
+    painters ??= chartsFor(counters.saved !== null).map(addChart);
     const last = samples.at(-1);
     if (last && (clock < last.clock || counters.queries < last.queries))
       samples = []; // a restart

@@ -7,6 +7,7 @@ import { currentLooks, paintSample, symbolFor } from "./symbols.js";
 import { count } from "./wording.js";
 
 const CLICK_TOLERANCE_PIXELS = 3;
+const MAX_FILLED_SHARE = 0.25; // of the view; districts, one over another, would drown their houses
 
 export const NO_FEATURES = { features: [], origins: [], cache: {} };
 
@@ -32,7 +33,8 @@ export class Drawing {
   show(page) {
     this.#page = page;
     const { x: width, y: height } = this.#map.getSize();
-    const looks = currentLooks((width * height || 1) / page.features.length);
+    const pixelsEach = page.isClustered ? 0 : (width * height || 1) / page.features.length;
+    const looks = currentLooks(pixelsEach);
     const drawn = page.features.flatMap((feature, index) => {
       const origin = page.origins[index];
       const symbol = feature.geometry && symbolFor(feature.geometry, looks[origin], this.#renderer);
@@ -41,11 +43,11 @@ export class Drawing {
     });
     // The small go on top, where they can be clicked.
     drawn.sort((one, other) => extentOf(other.item.bounds) - extentOf(one.item.bounds));
-    const sightExtent = extentOf(this.#map.getBounds());
+    const maxFilled = MAX_FILLED_SHARE * extentOf(this.#map.getBounds());
     this.items = drawn.map(({ item }) => item);
     this.#group.clearLayers();
     for (const { symbol, item } of drawn) {
-      if (extentOf(item.bounds) > sightExtent) symbol.setStyle({ fill: false }); // it would tint all else
+      if (extentOf(item.bounds) > maxFilled) symbol.setStyle({ fill: false });
       this.#group.addLayer(symbol.on("click", () => this.#onChosen(item)));
     }
     if (page.partial)

@@ -9,9 +9,12 @@ import { count, duration } from "./wording.js";
 
 const MAX_FEATURES = 5000;
 const MAX_UNASKED_METRES = 6000; // a wider view could cost a slow back-end dearly
+const MAX_OPENING_ZOOM = 19;
 const ROUNDING = 0.005; // of the view
 const SETTLE_MILLISECONDS = 150;
 const PATIENCE_MILLISECONDS = 400; // before it says that it is loading
+
+const isCut = (page) => page.links.some((link) => link.rel === "next");
 
 export class Loader {
   #map;
@@ -23,6 +26,9 @@ export class Loader {
   #asked = null;
   #timer;
   #isWanting = false;
+  #isTooWide = false;
+  #glimpse = null;
+  #openingZoom = null;
 
   constructor(map, drawing) {
     [this.#map, this.#drawing] = [map, drawing];
@@ -45,6 +51,17 @@ export class Loader {
     this.load();
   }
 
+  /** If the first view holds too many features, a closer one is better than a part of them. */
+  closeInIfCrowded() {
+    this.#openingZoom = this.#map.getZoom();
+  }
+
+  /** What to draw while the view is too wide to load. */
+  offer(glimpse) {
+    this.#glimpse = glimpse && { ...glimpse, isClustered: true };
+    if (glimpse && this.#isTooWide) this.#drawing.show(this.#glimpse);
+  }
+
   /** For when the peer or the back-end has come back. */
   retry() {
     if (this.#isWanting) this.load();
@@ -60,7 +77,9 @@ export class Loader {
     try {
       const page = await this.#fetch(signal);
       if (signal.aborted) return;
-      this.#show(page ?? NO_FEATURES);
+      if (this.#closesIn(page)) return;
+      this.#show(page ?? this.#glimpse ?? NO_FEATURES);
+      this.#isTooWide = page === null;
       this.#comment(page);
     } catch (failure) {
       if (signal.aborted) return;
@@ -68,6 +87,14 @@ export class Loader {
     }
     clearTimeout(this.#timer);
     byId("map").ariaBusy = "false";
+  }
+
+  #closesIn(page) {
+    const zoom = this.#map.getZoom();
+    const isCrowded = zoom === this.#openingZoom && zoom < MAX_OPENING_ZOOM && page && isCut(page);
+    this.#openingZoom = isCrowded ? zoom + 1 : null;
+    if (isCrowded) this.#map.setZoom(zoom + 1, { animate: false });
+    return isCrowded;
   }
 
   #cancel() {
@@ -99,6 +126,7 @@ export class Loader {
 
   #show(page) {
     this.#drawing.show(page);
+    this.#isTooWide = false;
     this.#isWanting = Boolean(page.stale || page.partial);
     showFilterError("");
     warn(
@@ -114,13 +142,15 @@ export class Loader {
   }
 
   #comment(page) {
-    if (page === null) {
+    if (page === null && this.#glimpse) {
+      notify("These are the users' latest answers. Zoom in to ask for yourself.");
+    } else if (page === null) {
       notify("Zoom in to see features.", "Load them anyway", () => {
         this.#allowedMetres = 1.5 * this.#metresAcross();
         this.#map.getContainer().focus();
         this.load();
       });
-    } else if (page.links.some((link) => link.rel === "next")) {
+    } else if (isCut(page)) {
       notify(
         `Only the first ${count(MAX_FEATURES)} features are shown. Zoom in, or filter, to see all.`,
       );

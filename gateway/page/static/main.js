@@ -36,7 +36,7 @@ function paintMap() {
 
 /** No feature is asked for before the map is where it should be. */
 function begin() {
-  openAt(map, view.overlay, view.home);
+  if (openAt(map, view.overlay, view.home)) loader.closeInIfCrowded();
   map.on("moveend", () => {
     paintMap();
     refresh();
@@ -51,6 +51,7 @@ function begin() {
 function onView(latest) {
   const previous = view;
   view = latest;
+  loader.offer(view.glimpse);
   if (previous === null) begin();
   else if (previous.own_id !== view.own_id)
     loader.load(); // origins depend on who asks

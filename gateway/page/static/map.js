@@ -80,14 +80,16 @@ export function createMap() {
   return map;
 }
 
-/** Goes to where this tab last looked at this overlay, or else to `home`. */
+/** Goes to where this tab last looked at this overlay, or else to `home`: then it is true. */
 export function openAt(map, overlay, home) {
   const last = recall("place");
-  if (last?.overlay === overlay) map.setView(last.centre, last.zoom, { animate: false });
+  const isKnown = last?.overlay === overlay;
+  if (isKnown) map.setView(last.centre, last.zoom, { animate: false });
   else if (home) fit(map, toBounds(home));
   map.on("moveend", () =>
     remember("place", { overlay, centre: map.getCenter(), zoom: map.getZoom() }),
   );
+  return !isKnown;
 }
 
 /** It takes a reload, since only `/?basemap` is served with leave to ask another host. */
@@ -97,7 +99,6 @@ function offerBaseMap(map) {
   choice.addEventListener("change", () => location.replace(choice.checked ? "/?basemap" : "/"));
   if (!choice.checked) return;
   L.control.attribution({ prefix: false }).addTo(map);
-  L.tileLayer(TILES, { attribution: CREDIT, maxNativeZoom: 19, maxZoom: 21, noWrap: true }).addTo(
-    map,
-  );
+  const within = { bounds: toBounds(WORLD), noWrap: true, maxNativeZoom: 19, maxZoom: 21 };
+  L.tileLayer(TILES, { attribution: CREDIT, ...within }).addTo(map);
 }
