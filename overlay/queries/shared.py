@@ -5,7 +5,7 @@ What an owner does, with helpers and the back-end, is in `owning.py`.
 
 import random
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import msgspec
@@ -41,34 +41,8 @@ from .owning import Owner
 from .replying import Replier
 from .routing import by_owner, hop_towards, owner_of
 from .serving import Server
+from .stats import SharingStats
 from .warming import Warming
-
-
-@dataclass(frozen=True, slots=True)
-class SharingStats:
-    reads: int
-    served_for_peers: int
-    served_as_owner: int
-    """Requests for this peer's ground, its own user's included, or a hot neighbour's."""
-    stood_in: int
-    """Of those, the ones that a neighbour passed on because a cell was too hot for it."""
-    routed: int
-    """Other peers' queries of which this one was the first owner."""
-    route_hops: int
-    """The hops that those took to get here, in all."""
-    repeats_dropped: int
-    recoveries: int
-    """Reads in which some part went unanswered and was asked for again."""
-    backend_fetches: int
-    widening_fetches: int
-    """Of those, the ones that no query had asked for."""
-    helpers_asked: int
-    """Because the signature tree named them."""
-    known_holdings: int
-    summary_bytes_sent: int
-    large_features_reused: int
-    """Left out of replies to this peer, which had them."""
-    large_bytes_saved: int
 
 
 class SharedCache:

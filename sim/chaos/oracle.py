@@ -47,7 +47,7 @@ def flaws_in(
     query, max_age = question.query, plan.max_age
     given: list[Version] = []
     for reading in readings:
-        yield from _flaws_in_marks(query, reading.page, max_age)
+        yield from _flaws_in_marks(query, reading.page)
         on_page: list[Version] = []
         for text in reading.page.features.encoded:
             feature: dict[str, Any] = msgspec.json.decode(text)
@@ -77,7 +77,7 @@ def flaws_in(
             yield f"{name} is missing"
 
 
-def _flaws_in_marks(query: Query, page: Page, max_age: float) -> Iterator[str]:
+def _flaws_in_marks(query: Query, page: Page) -> Iterator[str]:
     if len(page.features) > query.limit:
         yield "a page is too long"
     if page.missing and not query.freshness.partial:

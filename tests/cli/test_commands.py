@@ -20,7 +20,7 @@ from parcelmesh.cli.backends.commands import backend
 from parcelmesh.cli.peers import status
 from parcelmesh.cli.peers.commands import start
 from parcelmesh.cli.terminal import show_table
-from parcelmesh.cli.trials.bench import bench
+from parcelmesh.cli.trials.commands import bench
 from parcelmesh.cli.trials.sim import sim
 from parcelmesh.overlay.topologies.registry import TOPOLOGY_NAMES
 from support.local_peers import eventually, occupied_port, on_loopback, write_layer

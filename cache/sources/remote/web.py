@@ -42,8 +42,6 @@ Form = Mapping[str, str | int]
 class Reply(NamedTuple):
     url: URL
     body: bytes
-    content_type: str = ""
-    """The header as it came, with any charset."""
 
 
 class RefusedError(BackendError):
@@ -167,7 +165,7 @@ class Site:
             response, body = await self._in_turn(url, question)
             body = self._credentials.removed_from(body)
             if response.status_code == HTTPStatus.OK:
-                return Reply(url, body, response.headers.get("content-type", ""))
+                return Reply(url, body)
             if not response.has_redirect_location:
                 raise self._failure_of(url, response, body)
             target = self.resolve(url, response.headers["location"])

@@ -45,12 +45,12 @@ def scripted(*answers, pace=None):
 
 async def test_a_form_is_posted_again_after_a_redirect():
     moved = httpx2.Response(307, headers={"location": "/new"})
-    site, seen = scripted(moved, httpx2.Response(200, headers={"content-type": "text/xml"}))
+    site, seen = scripted(moved, httpx2.Response(200, content=b"<done/>"))
     reply = await site.post(site.home, {"data": "a&b=c"}, "*/*")
     request = seen[-1][1]
     assert (request.method, request.content) == ("POST", b"data=a%26b%3Dc")
     assert (request.url, request.headers["x-key"]) == (HOME.copy_with(path="/new"), "open-sesame")
-    assert reply.content_type == "text/xml"
+    assert reply.body == b"<done/>"
 
 
 @pytest.mark.parametrize("target", ["https://b.test/", "http://maps.test/", "https://maps.test:8/"])
