@@ -72,8 +72,10 @@ def first_query(rig):
     waited, asked = map(sum, zip(*pairs, strict=True))
     case = "First query on cold ground"
     yield Row(f"{case}, {len(pairs)} trials", "features", waited, "asked for", asked, "≤ 4")
-    waited, asked = max(pairs, key=lambda pair: pair[0] / max(pair[1], 1))
-    yield Row(f"{case}, the worst trial", "features", waited, "asked for", asked, "≤ 4")
+    with_features = [pair for pair in pairs if pair[1]]
+    for name, among in (("the worst trial", pairs), ("the worst with features", with_features)):
+        waited, asked = max(among, key=lambda pair: pair[0] / max(pair[1], 1))
+        yield Row(f"{case}, {name}", "features", waited, "asked for", asked, "≤ 4")
 
 
 def stampede(rig):

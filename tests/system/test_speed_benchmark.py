@@ -18,6 +18,7 @@ def test_quick_cases_fill_the_table():
     assert [row[0] for row in rows] == [
         "First query on cold ground, 2 trials",
         "First query on cold ground, the worst trial",
+        "First query on cold ground, the worst with features",
         "Start: --help",
         "Start: status",
     ]
