@@ -1,4 +1,4 @@
-"""Every bound of the TLS transport. docs/trust.md lists them too."""
+"""Every bound of the TLS transport. docs/wire.md lists them too."""
 
 MAX_FRAME_BYTES = 64 << 10
 FRAMES_PER_WRITE = 4  # how much of a bulk message an ordinary one may have to wait for
