@@ -1,70 +1,49 @@
-"""The program, and its list of commands. Each loads what it needs only when it runs."""
+"""Where the process begins and ends. The commands are listed in `program.py`."""
 
+import atexit
+import gc
 import io
 import sys
-from typing import Annotated
-
-import typer
+from collections.abc import Generator
+from contextlib import contextmanager
 
 from ..bootstrap.failures import ungrouped
 from ..cache.errors import ParcelmeshError
-from . import flags
-from .backends import commands as backend_commands
-from .layers import commands as layer_commands
-from .peers import commands as peer_commands
 from .terminal import printable
-from .trials import commands as trial_commands
-from .trials import sim
 
-app = typer.Typer(
-    help="A peer-to-peer cache for map features: exact answers from a slow service, "
-    "shared over the LAN.",
-    epilog="Try it with: parcelmesh demo",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-app.command(cls=flags.WithBareStrict)(peer_commands.start)
-app.command()(peer_commands.join)
-app.command()(peer_commands.invite)
-app.command()(peer_commands.discover)
-app.command()(layer_commands.query)
-app.command()(layer_commands.invalidate)
-app.command()(layer_commands.seed)
-app.command()(peer_commands.status)
-app.command()(peer_commands.doctor)
-app.command("open")(peer_commands.open_page)
-app.command()(peer_commands.supervise)
-app.command()(backend_commands.backend)
-app.command()(backend_commands.triggers)
-app.command()(trial_commands.demo)
-app.command()(trial_commands.bench)
-app.add_typer(sim.app, name="sim")
-
-
-def _show_version(asked: bool) -> None:
-    if asked:
-        from importlib import metadata
-
-        print(f"parcelmesh {metadata.version('parcelmesh')}")
-        raise typer.Exit
-
-
-@app.callback()
-def options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
-    ] = False,
-) -> None:
-    pass
+OBJECTS_BEFORE_FIRST_COLLECTION = 80_000  # `status` makes about 60,000
 
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit a Windows code page
         sys.stdout.reconfigure(errors="replace")  # pyright: ignore[reportUnknownMemberType]
     try:
-        with ungrouped():
+        with sparing_collector(), ungrouped():
+            from .program import app
+
             app(prog_name="parcelmesh")
     except ParcelmeshError as error:
         print(printable(str(error)), file=sys.stderr)
         sys.exit(1)
+
+
+@contextmanager
+def sparing_collector() -> Generator[None]:
+    """A quick command would spend a quarter of its time seeking garbage among its modules.
+
+    So the first collection comes late, and those at exit pass over all that is left. A command
+    that runs on is collected as usual from the first one on.
+    """
+    usual = gc.get_threshold()
+
+    def resume(*_: object) -> None:
+        gc.set_threshold(*usual)
+
+    gc.set_threshold(OBJECTS_BEFORE_FIRST_COLLECTION)
+    gc.callbacks.append(resume)
+    try:
+        yield
+    finally:
+        gc.callbacks.remove(resume)
+        resume()
+        atexit.register(gc.freeze)

@@ -4,7 +4,7 @@ import pytest
 import typer
 
 from parcelmesh.cli.configuration import FILE_VARIABLE, environment_for_children
-from parcelmesh.cli.main import app
+from parcelmesh.cli.program import app
 
 
 @pytest.fixture(scope="session", autouse=True)

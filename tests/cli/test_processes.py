@@ -36,7 +36,7 @@ def listens(port):
 
 
 def test_quick_commands_load_no_heavy_library():
-    code = "import sys, parcelmesh.cli.main\n"
+    code = "import sys, parcelmesh.cli.main, parcelmesh.cli.program\n"
     code += "import parcelmesh.cli.peers.status, parcelmesh.cli.layers.query\n"
     code += "parcelmesh.query, parcelmesh.ParcelmeshError\n"
     code += "print(*sys.modules)"
@@ -44,6 +44,20 @@ def test_quick_commands_load_no_heavy_library():
     assert not {"numpy", "trio", "httpx2", "cryptography", "filelock", "prometheus_client"} & set(
         loaded
     )
+
+
+def test_the_collector_starts_late_and_then_runs_as_usual():
+    code = """
+import gc, parcelmesh.cli.main as cli
+def runs(): return sum(each["collections"] for each in gc.get_stats())
+with cli.sparing_collector():
+    for count in 20_000, cli.OBJECTS_BEFORE_FIRST_COLLECTION + 50_000:
+        before, kept = runs(), [[] for _ in range(count)]
+        print(runs() - before)
+"""
+    early, late = map(int, subprocess.check_output([sys.executable, "-c", code]).split())
+    assert early == 0
+    assert late > 10
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows cannot send these signals")

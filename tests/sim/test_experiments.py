@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 from parcelmesh.cache.errors import RequestError
-from parcelmesh.cli.main import app
+from parcelmesh.cli.program import app
 from parcelmesh.sim import report
 from parcelmesh.sim.experiments.catalogue import EXPERIMENTS, experiment_named
 from parcelmesh.sim.results import Result, Sample

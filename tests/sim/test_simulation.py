@@ -15,7 +15,7 @@ from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import RequestError
 from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.query import Query
-from parcelmesh.cli.main import app
+from parcelmesh.cli.program import app
 from parcelmesh.cli.trials import simulating
 from parcelmesh.overlay.balancing import Balancing
 from parcelmesh.sim import origin, systems

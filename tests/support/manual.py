@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import typer.main
 
-from parcelmesh.cli.main import app
+from parcelmesh.cli.program import app
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
