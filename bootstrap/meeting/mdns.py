@@ -7,6 +7,7 @@ waits for, and names come back through a trio token.
 import asyncio
 import concurrent.futures
 import contextlib
+import errno
 import ipaddress
 import logging
 import re
@@ -30,6 +31,8 @@ _MAX_UNREAD_NAMES = 2048
 _MAX_LOOKUPS = 64
 _LOOKUP_TIMEOUT_MS = 3000
 _INTERFACE_POLL_S = 2.0
+_NO_NETWORK = (errno.ENETUNREACH, errno.ENETDOWN, errno.EADDRNOTAVAIL, errno.ENODEV, errno.ENXIO)
+_NO_INTERFACE = ("Address not available", "Interface ", "Skipping interface update")
 
 _log = logging.getLogger(__name__)
 
@@ -202,18 +205,38 @@ class _Finder:
         return None
 
 
+class _Roaming(logging.Filter):
+    """zeroconf warns when a network goes away, which on a laptop is only worth a debug line."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        is_cut_off = isinstance(error, OSError) and error.errno in _NO_NETWORK
+        if is_cut_off or record.getMessage().startswith(_NO_INTERFACE):
+            _log.debug("mDNS is without a network: %s", record.getMessage())
+            return False
+        return True
+
+
 @contextlib.asynccontextmanager
 async def open_mdns() -> AsyncGenerator[Mdns]:
+    library, roaming = logging.getLogger("zeroconf"), _Roaming()
+    library.addFilter(roaming)
     try:
-        responder = await trio.to_thread.run_sync(Zeroconf)
+        mdns = Mdns(await _start_responder())
+        try:
+            yield mdns
+        finally:
+            with trio.CancelScope(shield=True):  # zeroconf bounds each of its waits
+                await trio.to_thread.run_sync(mdns.close)
+    finally:
+        library.removeFilter(roaming)
+
+
+async def _start_responder() -> Zeroconf:
+    try:
+        return await trio.to_thread.run_sync(Zeroconf)
     except (OSError, RuntimeError, zeroconf.Error) as error:
         raise ParcelmeshError(
             f"mDNS could not start ({error}); "
             "run with --no-mdns, and join by a member's address with --peer HOST:PORT."
         ) from error
-    mdns = Mdns(responder)
-    try:
-        yield mdns
-    finally:
-        with trio.CancelScope(shield=True):  # zeroconf bounds each of its waits
-            await trio.to_thread.run_sync(mdns.close)

@@ -1,6 +1,8 @@
 """zeroconf runs for real, but with its sockets replaced: nothing here sends a packet."""
 
 import dataclasses
+import errno
+import logging
 import queue
 
 import pytest
@@ -81,6 +83,16 @@ async def test_a_failure_to_start_names_the_way_round(monkeypatch):
     with pytest.raises(ParcelmeshError, match=r"already in use.*--no-mdns.*--peer"):
         async with open_mdns():
             pass
+
+
+async def test_losing_a_network_is_no_warning_but_a_refusal_is(answers_sent, caplog):
+    library = logging.getLogger("zeroconf")
+    async with open_mdns():
+        for code in errno.ENETUNREACH, errno.EPERM:
+            library.warning("Error with socket: %s", code, exc_info=OSError(code, "No"))
+        library.warning("Interface '192.0.2.7' not added")
+    assert caplog.messages == [f"Error with socket: {errno.EPERM}"]
+    assert not library.filters
 
 
 @pytest.mark.parametrize(("own", "shown"), [((LAN, LOOPBACK), LAN), ((LOOPBACK,), LOOPBACK)])
