@@ -17,7 +17,7 @@ from ...cache.parcels.cutting import narrowed, reach_of
 from ...cache.parcels.shelf import PARCEL_OVERHEAD_BYTES
 from ...cache.parcels.store import Store
 from ...cache.parcels.table import FEATURE_OVERHEAD_BYTES
-from ...cache.source import Freshness, Origin, Source, Want
+from ...cache.source import Bundle, Freshness, Origin, Source, Want
 from .ground import first_part, is_divisible
 
 MAX_BATCH_LOAD = 20_000
@@ -81,6 +81,9 @@ class Loader:
         bundles = [narrowed(bundle, want) for bundle in bundles]
         for bundle in bundles:  # The cache may keep no local copies by itself.
             self._store.keep(layer, bundle)
+        if terms.max_age is None and not terms.only_cached and self._were_void(layer, bundles):
+            # The owners would offer the same again until it expires.
+            return await self.load(layer, want.cells, most, replace(terms, max_age=0))
         features = features_on(want.cells, run.features)
         return Batch(
             cells=want.cells,
@@ -89,6 +92,12 @@ class Loader:
             size_bytes=size_in_memory(features, sum(len(each.parcels) for each in bundles)),
             stale=any(bundle.stale for bundle in bundles),
         )
+
+    def _were_void(self, layer: str, bundles: Sequence[Bundle]) -> bool:
+        """Whether the store refused parcels from before an invalidation, which others have kept."""
+        invalidated_at = self._store.last_invalidation(layer)
+        older = [p.cell for each in bundles for p in each.parcels if p.fetched_at <= invalidated_at]
+        return bool(older and holding(self._store, layer, cells.outermost(older))[1])
 
 
 def _light_start(ground: tuple[Cell, ...], features: Features, most: int) -> tuple[Cell, ...]:

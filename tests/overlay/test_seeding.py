@@ -12,6 +12,7 @@ from parcelmesh.cache.answers.paging import read_page
 from parcelmesh.cache.errors import BackendError, RequestError, UnavailableError
 from parcelmesh.cache.geometry.boxes import Box
 from parcelmesh.cache.query import Query
+from parcelmesh.overlay.seeding.batches import holding
 from parcelmesh.overlay.seeding.fitting import NoRoomError
 from parcelmesh.overlay.seeding.ground import cells_over
 from parcelmesh.overlay.seeding.orders import Order, Step
@@ -151,6 +152,19 @@ async def test_an_invalidation_is_fetched_again_unasked(autojump_clock):
         crew.crash_a_holder()
         [text] = (await read_page(crew.peers[0], Query(LAYER, (AREA,)))).features.encoded
         assert json.loads(text)["properties"]["state"] == "new"
+
+
+async def test_a_copy_that_one_holder_takes_for_invalidated_is_fetched_anew(autojump_clock):
+    service = MemoryService(points(300))
+    async with crew_of(3, service) as crew:
+        await crew.assert_exact(TOWN)
+        await trio.sleep(1)
+        # Each peer has its own estimate of the time, and merges old invalidations by itself.
+        wary = crew.mesh.nodes[1].id
+        crew.stores[wary].invalidate(LAYER, AREA, trio.current_time() + crew.skews[wary])
+        await trio.sleep(1)
+        await seed(crew.seeder(), pinned(3))
+        assert holding(crew.stores[wary], LAYER, GROUND)[1] == []
 
 
 async def test_a_second_run_fetches_only_what_is_missing_or_expired(autojump_clock):
