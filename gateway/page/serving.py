@@ -24,6 +24,7 @@ POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; img-src 'self'"
 )
+BASE_MAP_POLICY = f"{POLICY} data: {BASE_MAP_ORIGIN}"  # Leaflet drops a tile by an inline image
 
 _MEDIA_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _STATIC = Path(__file__).with_name("static")
@@ -59,7 +60,7 @@ async def _reply_to(request: Request, feed: Feed) -> Response:
         return json_reply(await feed(sight))
     if path == "/":
         headers = {
-            "Content-Security-Policy": POLICY + f" {BASE_MAP_ORIGIN}" * ("basemap" in parameters),
+            "Content-Security-Policy": BASE_MAP_POLICY if "basemap" in parameters else POLICY,
             "Cross-Origin-Opener-Policy": "same-origin",
             "Referrer-Policy": "strict-origin",
             "Vary": "Accept",

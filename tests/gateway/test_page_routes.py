@@ -65,7 +65,7 @@ async def test_a_browser_gets_a_page_that_may_ask_another_host_only_for_the_base
     opted = await ask(page_app(), "/?basemap=http://127.0.0.2", headers=BROWSER)
     *others, images = opted.headers["Content-Security-Policy"].split("; ")
     assert others == policy.split("; ")[:-1]
-    assert images == f"img-src 'self' {serving.BASE_MAP_ORIGIN}"
+    assert images == f"img-src 'self' data: {serving.BASE_MAP_ORIGIN}"
     assert f'"{serving.BASE_MAP_ORIGIN}/' in (STATIC / "map.js").read_text(encoding="utf-8")
 
 

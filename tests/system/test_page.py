@@ -293,6 +293,18 @@ def test_the_base_map_loads_tiles_once_it_is_chosen(browser, town):
         assert {request.headers["referer"] for request in asked} == {f"{town.url}/"}
 
 
+def test_namesakes_are_told_apart_and_no_name_covers_another(browser, tmp_path):
+    with ExitStack() as stack:
+        world = Overlay(stack, tmp_path, {"few": grid(13, 0.018)}, ["twin", "twin"])
+        names = [f"twin {get(f'{url}/status')['id'][-6:]}" for url in world.urls[1:]]
+        tab = settled(stack.enter_context(open_tab(browser, world.url)))
+        expect(tab.locator("#peers th")).to_have_text(names)
+        expect(tab.locator(".tag")).to_have_count(2)
+        for _ in range(3):
+            loaded_by(tab, lambda: tab.click(".leaflet-control-zoom-out", modifiers=["Shift"]))
+        expect(tab.locator(".tag")).to_have_text(names[:1])
+
+
 def test_a_crowded_town_opens_close_enough_to_show_all(browser, tmp_path):
     with ExitStack() as stack:
         world = Overlay(stack, tmp_path, {"crowded": grid(72, 0.011)}, ["alone"])

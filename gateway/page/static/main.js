@@ -15,7 +15,7 @@ import { Loader } from "./loading.js";
 import { createMap, fit, openAt, toBox, toLatLng } from "./map.js";
 import { overlayPainter, seatsOf } from "./overlay.js";
 import { pathPainter } from "./path.js";
-import { showPeers } from "./peers.js";
+import { showPeers, toldApart } from "./peers.js";
 import { isPicking } from "./picking.js";
 
 const map = createMap();
@@ -50,7 +50,7 @@ function begin() {
 
 function onView(latest) {
   const previous = view;
-  view = latest;
+  view = { ...latest, peers: toldApart(latest.peers) };
   loader.offer(view.glimpse);
   if (previous === null) begin();
   else if (previous.own_id !== view.own_id)

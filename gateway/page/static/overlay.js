@@ -4,6 +4,7 @@ import * as L from "./leaflet.js";
 import { drawnIn, redrawer, tag, toBounds, toBox, toLatLng } from "./map.js";
 
 const MAX_NAMED_PEERS = 24; // in sight; more names would hide the map
+const NAME_PIXELS = { letter: 7, padding: 14, widest: 158, height: 19 }; // about as map.css has it
 const PIECES_PER_EDGE = 8; // an edge that is straight in degrees bends on the map
 
 /** Where to draw each peer: at its focus, or if only its ground is in sight, amid that. */
@@ -35,9 +36,9 @@ export function overlayPainter(map) {
         drawnIn("ground", "ground"),
       ),
     ]);
-    links([[...seats], view.links, view.own_id, names], () => [
+    links([[...seats], view.links, view.own_id, names, map.getZoom()], () => [
       linkLines(view.links, seats),
-      ...seatMarks(view, seats),
+      ...seatMarks(map, view, seats),
     ]);
     spots(view.hot_spots, () => view.hot_spots.flatMap(hotSpot));
   };
@@ -88,20 +89,30 @@ function linkLines(links, seats) {
   );
 }
 
-function seatMarks(view, seats) {
+/** A name that would cover another is left out, and this peer's comes first. */
+function seatMarks(map, view, seats) {
+  const isOwn = (peer) => peer.id === view.own_id;
   const inSight = view.peers.filter((peer) => seats.get(peer.id)?.isInSight);
+  inSight.sort((one, other) => isOwn(other) - isOwn(one));
   const isCrowd = inSight.length > MAX_NAMED_PEERS;
+  const taken = [];
   return inSight.flatMap((peer) => {
     const { at, isAway } = seats.get(peer.id);
-    const isOwn = peer.id === view.own_id;
     const dot = L.circleMarker(at, {
       ...drawnIn("links", isAway ? "seat away" : "seat"),
       radius: isCrowd ? 4 : 5.5,
     });
-    return isCrowd && !isOwn
-      ? [dot]
-      : [dot, tag(at, peer.name, "links", isOwn ? "own" : peer.state)];
+    const room = roomFor(peer.name, map.project(at));
+    if ((isCrowd && !isOwn(peer)) || taken.some((other) => other.overlaps(room))) return [dot];
+    taken.push(room);
+    return [dot, tag(at, peer.name, "links", isOwn(peer) ? "own" : peer.state)];
   });
+}
+
+function roomFor(name, pixel) {
+  const { letter, padding, widest, height } = NAME_PIXELS;
+  const half = [Math.min(letter * name.length + padding, widest) / 2, height / 2];
+  return L.bounds(pixel.subtract(half), pixel.add(half));
 }
 
 function hotSpot(point) {

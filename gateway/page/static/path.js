@@ -68,6 +68,6 @@ function list(query, peers) {
   show(
     "path-fetchers",
     hopsOf("backend").map((hop) => hop.asker),
-    "not needed",
+    "nobody",
   );
 }

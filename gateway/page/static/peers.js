@@ -5,9 +5,21 @@ import { byId, element, setText, showKeyed } from "./dom.js";
 import { count, counted, figure } from "./wording.js";
 
 const MAX_LISTED_PEERS = 40;
+const ID_DIGITS_SHOWN = 6; // the last ones, as in `parcelmesh status`
 const TOPOLOGIES = { can: "CAN zones", delaunay: "Delaunay cells", springs: "grid of springs" };
 
 const byName = new Intl.Collator("en", { numeric: true });
+
+/** Peers on one machine have the same name unless they are given one. */
+export function toldApart(peers) {
+  const uses = new Map();
+  for (const { name } of peers) uses.set(name, (uses.get(name) ?? 0) + 1);
+  return peers.map((peer) =>
+    uses.get(peer.name) > 1
+      ? { ...peer, name: `${peer.name} ${peer.id.slice(-ID_DIGITS_SHOWN)}` }
+      : peer,
+  );
+}
 
 export function showPeers(view) {
   const isOwn = (peer) => peer.id === view.own_id;
