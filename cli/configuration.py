@@ -97,6 +97,8 @@ def _configure(context: typer.Context, path: Path | None, only: Collection[str])
         try:
             flag.process_value(context, value)
         except typer.BadParameter as error:
+            if getattr(flag, "is_flag", False):
+                raise SettingError(f"{place}: This is a switch; write true or false.") from error
             raise SettingError(f"{place}: {error.message.rstrip('.')}; correct it.") from error
         defaults[flag.name], origins[flag.name] = value, Origin(key, place)
     context.default_map, context.meta[__name__] = defaults, origins
@@ -138,9 +140,10 @@ def _read(path: Path, keys: Collection[str]) -> dict[str, object]:
     except UnicodeError:
         raise SettingError(f"{path} is in an old code page; save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
-        raise SettingError(
-            f'{path} is not TOML ({error}); write each setting as key = "value".'
-        ) from None
+        remedy = 'write each setting as key = "value"'
+        if re.search("hex value|Unescaped|Unicode scalar", str(error)):  # as in "C:\Users"
+            remedy = "put a value that holds a backslash in single quotes"
+        raise SettingError(f"{path} is not TOML ({error}); {remedy}.") from None
     for key in table:
         if key == "invite":
             raise SettingError(

@@ -1,5 +1,6 @@
 """Flags, and groups of flags, that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -31,6 +32,11 @@ def port_option(description: str) -> Any:
     return Option(metavar="PORT", min=0, max=settings.MAX_PORT, help=description)
 
 
+def offering(*words: str) -> Callable[[], list[str]]:
+    """For a shell to complete. Their own modules load too slowly, and refuse any other word."""
+    return lambda: list(words)
+
+
 def condition(metavar: str, description: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=description, rich_help_panel="Conditions")
 
@@ -42,7 +48,11 @@ def _reading(metavar: str, description: str, *names: str) -> Any:
 
 Topology = Annotated[
     str | None,
-    Option(metavar="NAME", help="How peers divide the map: can (default), delaunay or springs."),
+    Option(
+        metavar="NAME",
+        help="How peers divide the map: can (default), delaunay or springs.",
+        autocompletion=offering("can", "delaunay", "springs"),
+    ),
 ]
 Port = Annotated[
     int | None,

@@ -30,6 +30,7 @@ def take_case(settings: Settings, invite_text: str | None, tell: Tell) -> Case:
             case = dataclasses.replace(case, invite=Invite.parse(invite_text))
         except InviteError as error:
             tell(Finding("Invite", "problem", str(error)))
+    whose = "It" if case.invite else "The one in the state folder"
     try:
         if folder := _folder_of(case):
             case = _with_folder(case, folder, tell)
@@ -40,7 +41,8 @@ def take_case(settings: Settings, invite_text: str | None, tell: Tell) -> Case:
         tell(Finding("State", "problem", f"It cannot be read ({error.strerror}); {remedy}."))
     if case.invite:
         fingerprint = case.invite.fingerprint
-        tell(Finding("Invite", "ok", f"It is for the overlay with fingerprint {fingerprint}."))
+        text = f"{whose} is for the overlay with fingerprint {fingerprint}."
+        tell(Finding("Invite", "ok", text))
     elif invite_text is None:
         remedy = "give it, to have its overlay looked for"
         tell(Finding("Invite", "warning", f"There is none to go by; {remedy}."))

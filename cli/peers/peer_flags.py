@@ -26,6 +26,11 @@ def _in(panel: str, metavar: str | None, description: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=description, rich_help_panel=panel)
 
 
+def _choice(panel: str, metavar: str, description: str, *words: str) -> Any:
+    offer = flags.offering(*words)
+    return Option(metavar=metavar, help=description, rich_help_panel=panel, autocompletion=offer)
+
+
 def _switch(panel: str, description: str) -> Any:
     return Option(help=description, rich_help_panel=panel)
 
@@ -49,20 +54,25 @@ _MaxAge = Annotated[
 ]
 _Replacement = Annotated[
     str,
-    _in(
+    _choice(
         flags.CACHE,
         "NAME",
         "Evict what was used least recently (lru), what lies far from the peer's focus "
         "(focused), or what its user has left behind (movement).",
+        "lru",
+        "focused",
+        "movement",
     ),
 ]
 _Summaries = Annotated[
     str,
-    _in(
+    _choice(
         flags.CACHE,
         "WHEN",
         "Tell neighbours what the cache gains and loses (on-change), "
         "or all that it holds every 10 s (periodic).",
+        settings.DEFAULT_SUMMARIES,
+        settings.PERIODIC_SUMMARIES,
     ),
 ]
 
@@ -126,11 +136,25 @@ def proposal(
     ] = None,
     indicator: Annotated[
         str | None,
-        _in(_BALANCING, "NAME", "What draws joiners: load (the default), cache, misses or none."),
+        _choice(
+            _BALANCING,
+            "NAME",
+            "What draws joiners: load (the default), cache, misses or none.",
+            "load",
+            "cache",
+            "misses",
+            "none",
+        ),
     ] = None,
     split: Annotated[
         str | None,
-        _in(_BALANCING, "NAME", "Where can cuts a zone: median (the default) or midpoint."),
+        _choice(
+            _BALANCING,
+            "NAME",
+            "Where can cuts a zone: median (the default) or midpoint.",
+            "median",
+            "midpoint",
+        ),
     ] = None,
     balance: Annotated[
         bool | None, _switch(_BALANCING, "Whether peers move after the load. Default: they do.")

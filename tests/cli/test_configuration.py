@@ -76,6 +76,8 @@ def test_a_service_link_is_no_setting(arguments_of, file, monkeypatch):
         ('replacement = "fifo"', "replacement", "focused"),
         ("concurrency = 0", "concurrency", "1 to 64"),
         ("memory = 1GB", "", "line 1"),
+        (r'state = "C:\Users\ana"', "", "single quotes"),
+        (r'state = "D:\maps"', "", "single quotes"),
         ('rate = "5/s"', "rate", "nothing for a file"),
     ],
 )
@@ -91,6 +93,8 @@ def test_a_variable_is_named_and_a_typed_flag_blames_no_setting(command, file, m
     assert str(file) not in command("join", "--memory", "lots", fails=True)
     monkeypatch.setenv("PARCELMESH_MEMORY", "lots")
     assert command("join", "--no-mdns", fails=True).startswith("PARCELMESH_MEMORY: 'lots'")
+    monkeypatch.setenv("PARCELMESH_MDNS", "maybe")
+    assert "true or false" in command("join", fails=True)
 
 
 def test_children_and_help_go_without_the_settings(command, arguments_of, file, monkeypatch):
@@ -125,6 +129,16 @@ def test_the_shell_can_complete_a_flag(command, file, monkeypatch):
     monkeypatch.setenv("COMP_WORDS", "parcelmesh join --mem")
     monkeypatch.setenv("COMP_CWORD", "2")
     assert command().split() == ["--memory"]
+
+
+@pytest.mark.parametrize("flag", ["topology", "indicator", "split", "replacement", "summaries"])
+def test_the_shell_offers_the_words_that_the_manual_lists(command, monkeypatch, flag):
+    reference = (EXAMPLE.parents[1] / "docs/commands.md").read_text(encoding="utf-8")
+    listed = re.search(rf"^\| `--{flag} (\S+)`", reference, re.MULTILINE)[1].split("\\|")
+    monkeypatch.setenv("_PARCELMESH_COMPLETE", "complete_bash")
+    monkeypatch.setenv("COMP_WORDS", f"parcelmesh start --{flag} ")
+    monkeypatch.setenv("COMP_CWORD", "3")
+    assert command().split() == listed
 
 
 @pytest.mark.parametrize("as_json", [False, True])

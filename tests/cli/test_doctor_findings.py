@@ -38,6 +38,11 @@ async def test_a_wrong_invite_and_a_lost_file_are_named_and_nothing_is_mended(tm
         assert await problems(peer.overlay.invite, peers=[address]) == {}
         assert "another invite" in (await problems(Invite.generate(), peers=[address]))["Invite"]
         assert "holds another" in (await problems(Invite.generate(), state=state))["Invite"]
+        found = []
+        await examine(Visit(settings_from({"state": state}), "TYPO", None, 0), found.append)
+        mistyped, own = (each.text for each in found if each.topic == "Invite")
+        assert "has 4" in mistyped
+        assert own.startswith("The one in the state folder")
         # It learns from the running peer that mDNS is off.
         flags = ["--json", "--state", state, "--listen", "127.0.0.1:0"]
         lines = (await trio.to_thread.run_sync(command, "doctor", *flags)).splitlines()
