@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 import typer
 from typer import Argument, Option
 
-from ...bootstrap.settings import MAX_PORT
 from ...cache.errors import RequestError
 from ...cache.sources.files.options import FileOptions
 from .. import flags
+from ..configuration import is_typed
 from ..groups import with_groups
 from . import workload_flags
 
@@ -45,9 +45,7 @@ def sim(
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same run.")] = 0,
     out: Annotated[Path | None, Option(metavar="FOLDER", help="For the CSV and plots.")] = None,
     live: Annotated[bool, Option("--live", help="Watch and steer it on a map page.")] = False,
-    port: Annotated[
-        int | None, Option(metavar="N", min=0, max=MAX_PORT, help="Of that page.")
-    ] = None,
+    port: Annotated[int | None, flags.port_option("Of that page.")] = None,
     no_browser: flags.NoBrowser = False,
     data: Annotated[Path | None, _data("FILE", "In place of generated data.")] = None,
     layer: Annotated[str | None, _data("NAME", "If the file has several.")] = None,
@@ -71,18 +69,13 @@ def sim(
     ] = 0.0,
 ) -> None:
     """Simulate an overlay: the peers' own code, on a virtual clock and network."""
+    given, typed = dict(locals()), [name for name in context.params if is_typed(context, name)]
     if context.invoked_subcommand is None:
-        _run(dict(locals()), _typed(context))
-    elif _typed(context):
+        _run(given, typed)
+    elif typed:
         raise RequestError(
             f"Flags before {context.invoked_subcommand!r} would be ignored; put its own after it."
         )
-
-
-def _typed(context: typer.Context) -> list[str]:
-    """The parameters that the command line gave."""
-    sources = {name: context.get_parameter_source(name) for name in context.params}
-    return [name for name, source in sources.items() if source and source.name == "COMMANDLINE"]
 
 
 def _run(given: dict[str, Any], typed: list[str]) -> None:
