@@ -5,12 +5,12 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypedDict
-
-import msgspec
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from ..cache.errors import RequestError
-from ..cache.sources.files.options import FileOptions
+
+if TYPE_CHECKING:
+    from ..cache.sources.files.options import FileOptions
 
 LOOPBACK = "127.0.0.1"
 ALL_INTERFACES = "0.0.0.0"
@@ -160,7 +160,11 @@ def _parse_ages(given: str | float | Sequence[str | float] | None) -> dict[str |
     return ages
 
 
-def file_options_from(given: Mapping[str, Any]) -> FileOptions:
+def file_options_from(given: Mapping[str, Any]) -> "FileOptions":
+    import msgspec  # which `--help` can do without
+
+    from ..cache.sources.files.options import FileOptions
+
     known = FileOptions.__struct_fields__
     for name in given:
         if name not in known:

@@ -8,11 +8,11 @@ from typer import Context, Option
 from typer.core import TyperCommand
 
 from ..bootstrap import settings
-from ..cache.sources.files.options import FileOptions
 from .configuration import ClientConfig, is_typed
 
 if TYPE_CHECKING:
     from ..bootstrap.client.local_peer import Whereabouts
+    from ..cache.sources.files.options import FileOptions
 
 CACHE = "Cache"
 
@@ -129,5 +129,5 @@ def file_options(
     text_columns: TextColumns = None,
     crs: Crs = None,
     swap_xy: SwapXy = False,
-) -> FileOptions:
+) -> "FileOptions":
     return settings.file_options_from(dict(locals()))

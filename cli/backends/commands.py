@@ -1,19 +1,21 @@
 """The commands for the side of the back-end, and their flags."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from ...bootstrap import settings
-from ...cache.sources.files.options import FileOptions
 from .. import flags
 from ..groups import with_groups
 from ..peers.logs import log_flags
 
+if TYPE_CHECKING:
+    from ...cache.sources.files.options import FileOptions
+
 
 @with_groups(log_flags, options=flags.file_options)
 def backend(
-    options: FileOptions,
+    options: "FileOptions",
     files: Annotated[list[str], Argument(metavar="FILE...", help="Each is a layer, by its stem.")],
     port: Annotated[
         int | None,

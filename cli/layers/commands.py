@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ...cache.sources.files.options import FileOptions
 from .. import flags
 from ..groups import with_groups
 
 if TYPE_CHECKING:
     from ...bootstrap.client.local_peer import Whereabouts
+    from ...cache.sources.files.options import FileOptions
 
 
 @with_groups(peer=flags.local_peer)
@@ -105,7 +105,7 @@ def invalidate(
 @with_groups(peer=flags.local_peer, files=flags.file_options)
 def seed(
     peer: "Whereabouts",
-    files: FileOptions,
+    files: "FileOptions",
     layer: Annotated[str | None, Argument(help="A layer of the back-end.")] = None,
     bbox: Annotated[str | None, Option(metavar="W,S,E,N", help="The area, as a box.")] = None,
     area: Annotated[

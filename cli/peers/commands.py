@@ -8,7 +8,6 @@ import typer
 from typer import Argument, Option
 
 from ...bootstrap.settings import Settings
-from ...cache.sources.files.options import FileOptions
 from .. import flags
 from ..configuration import ClientConfig, environment_for_children, origins_in
 from ..groups import with_groups
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
     from ...bootstrap.client.local_peer import Whereabouts
     from ...bootstrap.founding.declarations import Declarations
     from ...bootstrap.founding.proposal import Proposal
+    from ...cache.sources.files.options import FileOptions
 
 
 def _invite_argument(description: str) -> Any:
@@ -36,7 +36,7 @@ def start(
     settings: Settings,
     proposal: "Proposal",
     declarations: "Declarations",
-    files: FileOptions,
+    files: "FileOptions",
     source: Annotated[
         str, Argument(help="An OGC API - Features, WFS, ArcGIS or Overpass URL, or a file.")
     ],

@@ -2,14 +2,16 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ...cache.sources.files.options import FileOptions
 from .. import flags
 from ..groups import with_groups
 from . import workload_flags
+
+if TYPE_CHECKING:
+    from ...cache.sources.files.options import FileOptions
 
 
 def demo(
@@ -30,7 +32,7 @@ def demo(
 
 @with_groups(files=flags.file_options)
 def bench(
-    files: FileOptions,
+    files: "FileOptions",
     layer: Annotated[str, Argument(help="A layer of the back-end.")],
     port: Annotated[
         list[int] | None,

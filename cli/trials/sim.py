@@ -2,17 +2,19 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
 
 from ...cache.errors import RequestError
-from ...cache.sources.files.options import FileOptions
 from .. import flags
 from ..configuration import is_typed
 from ..groups import with_groups
 from . import workload_flags
+
+if TYPE_CHECKING:
+    from ...cache.sources.files.options import FileOptions
 
 app = typer.Typer()
 
@@ -25,7 +27,7 @@ def _data(metavar: str | None, description: str) -> Any:
 @with_groups(files=flags.file_options)
 def sim(
     context: typer.Context,
-    files: FileOptions,
+    files: "FileOptions",
     peers: Annotated[int, Option(metavar="N", help="Up to 1,000.")] = 20,
     late_peers: Annotated[int, Option(metavar="N", help="Of those, join in the first half.")] = 0,
     capacity: Annotated[

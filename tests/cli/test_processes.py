@@ -46,6 +46,12 @@ def test_quick_commands_load_no_heavy_library():
     )
 
 
+def test_the_list_of_commands_loads_only_what_describes_them():
+    code = "import sys, parcelmesh.cli.program; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"msgspec", "http.client", "rich"} & set(loaded)
+
+
 def test_the_collector_starts_late_and_then_runs_as_usual():
     code = """
 import gc, parcelmesh.cli.main as cli

@@ -4,7 +4,7 @@ import { forgetToken, requireToken } from "./token.js";
 
 const LONG_INTEGER = /[:,[]\s*-?\d{16,}\s*[,\]}]/;
 
-export class Failure extends Error {
+class Failure extends Error {
   /** `status` is 0 if no reply came. */
   constructor(status, sentence) {
     super(sentence);
