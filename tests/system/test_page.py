@@ -301,7 +301,7 @@ def test_namesakes_are_told_apart_and_no_name_covers_another(browser, tmp_path):
         expect(tab.locator("#peers th")).to_have_text(names)
         expect(tab.locator(".tag")).to_have_count(2)
         for _ in range(3):
-            loaded_by(tab, lambda: tab.click(".leaflet-control-zoom-out", modifiers=["Shift"]))
+            tab.click(".leaflet-control-zoom-out", modifiers=["Shift"])
         expect(tab.locator(".tag")).to_have_text(names[:1])
 
 
