@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -30,8 +30,14 @@ def demo(
     run_demo(peers, topology, port, once=once, browser=not no_browser)
 
 
-@with_groups(files=flags.file_options)
+@with_groups(
+    asked=workload_flags.group(
+        rate=5.0, users=20, updates_help="Invalidations a second. No data changes."
+    ),
+    files=flags.file_options,
+)
 def bench(
+    asked: dict[str, Any],
     files: "FileOptions",
     layer: Annotated[str, Argument(help="A layer of the back-end.")],
     port: Annotated[
@@ -55,28 +61,14 @@ def bench(
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same queries.")] = 0,
     as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
-    workload: workload_flags.Pattern = "hot-spots",
-    trace: workload_flags.Trace = None,
-    rate: workload_flags.Rate = 5.0,
-    users: Annotated[int, workload_flags.option("N", "Dealt out to the gateways in turn.")] = 20,
-    window: workload_flags.Window = 300.0,
-    spots: workload_flags.Spots = 3,
-    spread: workload_flags.Spread = 300.0,
-    speed: workload_flags.Speed = 10.0,
-    groups: workload_flags.Groups = 0,
-    type_property: workload_flags.TypeProperty = "type",
-    nearest: workload_flags.Nearest = 0.0,
-    updates: Annotated[
-        float, workload_flags.option("N", "Invalidations a second. No data changes.")
-    ] = 0.0,
 ) -> None:
     """Send the simulator's workloads to a running overlay; report latency and hit rate.
 
     What no peer holds is fetched from the real back-end.
     """
-    chosen = workload_flags.workload_from(locals())
+    chosen = workload_flags.workload_from(asked)
     from ...sim.bench.plan import Setting
     from .benching import run_bench
 
-    setting = Setting(layer, chosen, seconds, seed, bbox, data, type_property, files)
+    setting = Setting(layer, chosen, seconds, seed, bbox, data, asked["type_property"], files)
     run_bench(setting, port or (), gateway or (), clients, as_json=as_json)

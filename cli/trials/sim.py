@@ -24,9 +24,15 @@ def _data(metavar: str | None, description: str) -> Any:
 
 
 @app.callback(invoke_without_command=True)
-@with_groups(files=flags.file_options)
+@with_groups(
+    asked=workload_flags.group(
+        rate=20.0, users=None, updates_help="A second, each with an invalidation."
+    ),
+    files=flags.file_options,
+)
 def sim(
     context: typer.Context,
+    asked: dict[str, Any],
     files: "FileOptions",
     peers: Annotated[int, Option(metavar="N", help="Up to 1,000.")] = 20,
     late_peers: Annotated[int, Option(metavar="N", help="Of those, join in the first half.")] = 0,
@@ -56,22 +62,10 @@ def sim(
     terrain: Annotated[
         Literal["uniform", "towns", "city", "island"], _data(None, "Where generated features lie.")
     ] = "uniform",
-    workload: workload_flags.Pattern = "hot-spots",
-    trace: workload_flags.Trace = None,
-    rate: workload_flags.Rate = 20.0,
-    window: workload_flags.Window = 300.0,
-    spots: workload_flags.Spots = 3,
-    spread: workload_flags.Spread = 300.0,
-    speed: workload_flags.Speed = 10.0,
-    groups: workload_flags.Groups = 0,
-    type_property: workload_flags.TypeProperty = "type",
-    nearest: workload_flags.Nearest = 0.0,
-    updates: Annotated[
-        float, workload_flags.option("N", "A second, each with an invalidation.")
-    ] = 0.0,
 ) -> None:
     """Simulate an overlay: the peers' own code, on a virtual clock and network."""
-    given, typed = dict(locals()), [name for name in context.params if is_typed(context, name)]
+    given = dict(locals()) | asked
+    typed = [name for name in context.params if is_typed(context, name)]
     if context.invoked_subcommand is None:
         _run(given, typed)
     elif typed:
