@@ -4,6 +4,7 @@ import pytest
 
 from parcelmesh.cache.errors import RequestError
 from parcelmesh.sim.trace import read_trace
+from support.manual import commands
 
 TINY = ("sim", "--peers", 1, "--no-baselines")
 HEADER = "seconds,west,south,east,north\n"
@@ -39,3 +40,16 @@ def test_a_bad_cell_is_named_by_its_true_line_and_column(tmp_path):
 )
 def test_a_flag_of_the_other_kind_of_run_is_refused(command, flags, remedy):
     assert remedy in command(*TINY, *flags, fails=True)
+
+
+def test_sim_and_bench_share_their_workload_flags_but_not_rate_or_users():
+    sim, bench = (
+        {
+            each.name: each.default
+            for each in commands()["parcelmesh", name].params
+            if getattr(each, "rich_help_panel", None) == "Workload"
+        }
+        for name in ("sim", "bench")
+    )
+    assert "users" not in sim
+    assert bench == sim | {"rate": 5, "users": 20}
