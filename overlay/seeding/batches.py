@@ -9,6 +9,7 @@ import trio
 
 from ...cache.answers.reading import Run
 from ...cache.crowds import Crowded, crowd_at, loads_of
+from ...cache.errors import EditedError, UnavailableError
 from ...cache.features import Features, envelopes_meet, points_inside
 from ...cache.geometry import cells
 from ...cache.geometry.boxes import WORLD
@@ -73,6 +74,8 @@ class Loader:
                 break
             except Crowded as crowd:
                 want = replace(want, cells=tuple(first_part(want.cells, crowd)))
+            except EditedError as error:  # its status is for peers, not clients
+                raise UnavailableError(str(error)) from error
         if any(bundle.origin == Origin.BACKEND for bundle in bundles):
             now = trio.current_time()
             self._rest_until = now + min(MAX_REST_SECONDS, REST_SHARE * (now - started))

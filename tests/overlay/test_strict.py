@@ -30,6 +30,7 @@ from parcelmesh.cache.sources.service import Fetched
 from parcelmesh.cache.strict import counters
 from parcelmesh.cache.strict import mode as strict
 from parcelmesh.cache.strict.versions import Versions
+from parcelmesh.overlay.seeding.batches import Loader
 from parcelmesh.overlay.seeding.ground import cells_over
 from parcelmesh.overlay.seeding.orders import Order, Step
 from parcelmesh.overlay.seeding.seeder import Seeder
@@ -302,6 +303,15 @@ async def test_ground_that_never_rests_is_an_error(autojump_clock):
             await read_page(team.peers[0], ALL_OF_TOWN)
         service.meanwhile = lambda: None
         assert len((await read_page(team.peers[0], ALL_OF_TOWN)).features) == 10
+
+
+async def test_seeding_ground_that_never_stands_still_fails_as_a_query_does(autojump_clock):
+    service = CountedService(10)
+    service.meanwhile = lambda: service.write("f0", spot("f0", *TOWN.centre))
+    async with strict_team(service, relayed=0, direct=1) as team:
+        loader = Loader(team.peers[0], Store(10**7))
+        with pytest.raises(UnavailableError, match="edited during each"):
+            await loader.load(LAYER, cells.cover((TOWN,)), 1_000, Freshness())
 
 
 async def test_ids_and_plain_reads_are_strict_and_nothing_is_served_offline(autojump_clock):
