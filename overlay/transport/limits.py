@@ -6,6 +6,7 @@ MAX_LANE_MESSAGES = 4096
 MAX_LANE_BYTES = 256 << 20
 MAX_QUEUED_BYTES = 512 << 20  # for all peers; then whoever has been behind longest is cut off
 MAX_UNREAD_EVENTS = 1024  # then links stop reading, and TCP slows the senders
+EVENTS_PER_TURN = 16  # of the scheduler; a client's request starts in each, and causes several
 
 MAX_PEERS = 2048  # linked or being dialled
 MAX_ADDRESSES = 16  # listed for this peer, or tried at once for another

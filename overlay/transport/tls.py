@@ -65,6 +65,8 @@ class _TlsTransport:
         self._inbox, self._unread = trio.open_memory_channel[Received | Unreachable](
             limits.MAX_UNREAD_EVENTS
         )
+        self._taken = 0
+        """Events since `receive` last yielded."""
         self._leaving = False
         self._closed = False
         self._route_ended = trio.Event()
@@ -101,6 +103,11 @@ class _TlsTransport:
         return link.peer
 
     async def receive(self) -> Received | Unreachable:
+        """Yields only now and then, or at a busy peer events would come faster than turns."""
+        self._taken = (self._taken + 1) % limits.EVENTS_PER_TURN
+        if self._taken and self._unread.statistics().current_buffer_used:
+            return self._unread.receive_nowait()
+        self._taken = 0
         return await self._unread.receive()
 
     async def flush(self) -> None:
@@ -218,7 +225,7 @@ class _TlsTransport:
         self._advance(route)
 
     async def _serve(self, route: _Route, link: Link) -> None:
-        retired = await link.run(self._inbox.send, functools.partial(self._answers_anew, route))
+        retired = await link.run(self._deliver, functools.partial(self._answers_anew, route))
         was_sending = link is route.links[0]
         route.links.remove(link)
         self._links.remove(link)
@@ -229,6 +236,13 @@ class _TlsTransport:
                 await self._inbox.send(Unreachable(route.peer))
         elif was_sending:
             await self._give_up(route)
+
+    async def _deliver(self, event: Received) -> None:
+        """A link yields when it next reads, so all that one read brought goes in together."""
+        try:
+            self._inbox.send_nowait(event)
+        except trio.WouldBlock:
+            await self._inbox.send(event)
 
     async def _keep_accepting(self, listener: trio.SocketListener) -> None:
         while True:

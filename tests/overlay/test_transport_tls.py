@@ -345,3 +345,21 @@ def test_a_wildcard_stands_for_the_interfaces_with_loopback_last(monkeypatch):
     monkeypatch.setattr(ifaddr, "get_adapters", lambda: [adapter, adapter])
     assert listening._hosts("0.0.0.0") == ["192.0.2.7", "169.254.0.9", "127.0.0.1"]
     assert listening._hosts("::") == ["::1"]
+
+
+async def test_a_burst_is_received_in_few_turns_and_others_still_get_some(peers, nursery):
+    a, count, turns = await peers.start(1), 8 * limits.EVENTS_PER_TURN, 0
+
+    async def keep_busy():
+        nonlocal turns
+        while True:
+            await trio.lowlevel.checkpoint()
+            turns += 1
+
+    async with member_link(a) as stream:
+        await stream.send_all(frame(Kind.ORDINARY_END, b"x") * count)  # one record of TLS
+        await next_event(a)
+        nursery.start_soon(keep_busy)
+        for _ in range(count - 1):
+            assert await next_event(a) == Received(MEMBER, b"x")
+        assert 4 <= turns <= 16
