@@ -1,5 +1,6 @@
 """Simultaneous reads of the same ground: one asks the owners, and the rest read what it keeps."""
 
+import math
 from collections.abc import Generator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -11,6 +12,9 @@ from ...cache.reuse.descriptions import Description
 from ...cache.source import Want
 from ...cache.timing.clock import Clock
 from ...cache.timing.patience import Patience
+
+UNKEPT_SECONDS = 10.0  # by when the cache may have room again
+MAX_UNKEPT_GROUNDS = 256
 
 _Ground = tuple[str, tuple[Cell, ...], Description, bool]
 
@@ -54,6 +58,25 @@ class Leads:
             now = trio.current_time()
             patience.spend(max(since, now - in_vain), now)
         return True
+
+
+class Unkept:
+    """Ground whose copies the store has just had no room for.
+
+    Whole parcels of it would be sent for nothing, and a lead followed in vain.
+    """
+
+    def __init__(self) -> None:
+        self._until: dict[_Ground, float] = {}
+
+    def __contains__(self, want: Want) -> bool:
+        return trio.current_time() < self._until.get(_ground_of(want), -math.inf)
+
+    def add(self, want: Want) -> None:
+        self._until.pop(ground := _ground_of(want), None)
+        self._until[ground] = trio.current_time() + UNKEPT_SECONDS
+        if len(self._until) > MAX_UNKEPT_GROUNDS:
+            del self._until[next(iter(self._until))]
 
 
 def _ground_of(want: Want) -> _Ground:

@@ -29,7 +29,7 @@ from .asking import Asker
 from .backend.uplink import Uplink
 from .backend.widener import Widener
 from .canvassing import Canvasser
-from .following import Leads
+from .following import Leads, Unkept
 from .holders.inheriting import Heir
 from .holders.neighbourhood import Neighbourhood
 from .holders.registering import Registrar
@@ -82,6 +82,7 @@ class SharedCache:
         self.warming = Warming()
         rng = rng or random.Random()
         self._leads = Leads(clock)
+        self._unkept = Unkept()
         self._large = LargeFeatures(store)
         self._asker = Asker(node, self.invalidator.log, self._large, clock, rng)
         replier = Replier(node, nursery)
@@ -179,7 +180,8 @@ class SharedCache:
         if want.cached_only:
             await self.warming.wait()
         held, remainder = self._store.probe(want)
-        if remainder and self._local_copies and await self._leads.follow(want):
+        may_follow = remainder and self._would_copy(as_one(want, remainder))
+        if may_follow and await self._leads.follow(want):
             held, remainder = self._store.probe(want)
         if not remainder:
             return held
@@ -187,6 +189,9 @@ class SharedCache:
             refuse_likely_crowd(self._store, part)
         with self._leads.leading(want):
             return held + await self._from_owners(as_one(want, remainder))
+
+    def _would_copy(self, want: Want) -> bool:
+        return self._local_copies and (want.passing or want not in self._unkept)
 
     async def _from_owners(self, want: Want) -> list[Bundle]:
         shares = by_owner(self._node.chart, want.cells)
@@ -200,7 +205,8 @@ class SharedCache:
             raise
 
     async def _from_others(self, want: Want, shares: Mapping[PeerId, list[Cell]]) -> list[Bundle]:
-        asked = replace(want, clip=False) if self._local_copies else want
+        copies = self._would_copy(want)
+        asked = replace(want, clip=False) if copies else want
         first = next(iter(shares.values()))[0]
         hop = hop_towards(self._node.chart, self._node.id, first) if self._greedy else None
         spread = await self._asker.collect(asked, Role.ROUTE, shares, hop)
@@ -216,6 +222,8 @@ class SharedCache:
                 missing += direct.missing
                 avoid |= direct.unhelpful
         # A cache that holds only a few views would lose its own ground to each copy.
-        if self._local_copies and (want.passing or self._store.has_room(bundles)):
+        if copies and (want.passing or self._store.has_room(bundles)):
             self._store.keep_all(want, bundles)
+        elif copies:
+            self._unkept.add(want)
         return bundles + await self._owner.read(want, missing, avoid)

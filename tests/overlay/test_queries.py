@@ -13,6 +13,7 @@ from parcelmesh.cache.geometry.boxes import WORLD, Box
 from parcelmesh.cache.query import Origins, Query
 from parcelmesh.cache.reuse.descriptions import EVERYTHING
 from parcelmesh.cache.source import Want
+from parcelmesh.overlay.queries.following import UNKEPT_SECONDS
 from parcelmesh.overlay.queries.holders import succession
 from parcelmesh.overlay.queries.messages import Ask, Role
 from parcelmesh.overlay.queries.routing import by_owner, owner_of
@@ -256,6 +257,21 @@ async def test_local_copies_spare_the_network(local_copies, autojump_clock):
         box = ground_of(team.mesh.nodes[0])
         await check(team, team.peers[1], box)
         assert (await check(team, team.peers[1], box)).used_peers != local_copies
+
+
+async def test_whole_parcels_are_not_sent_again_while_there_is_no_room(autojump_clock):
+    async with team_of(2, MemoryService(scatter(0, 300))) as team:
+        owner, asker = team.mesh.nodes
+        box, store, clipped = ground_of(owner), team.stores[asker.id], []
+        owner.on(Ask, lambda _, ask: clipped.append(ask.clip))
+        budget, store.budget_bytes = store.budget_bytes, 1
+        for _ in range(2):
+            await check(team, team.peers[1], box)
+        assert clipped == [False, True]
+        store.budget_bytes = budget
+        await trio.sleep(UNKEPT_SECONDS)
+        await check(team, team.peers[1], box)
+        assert not (await check(team, team.peers[1], box)).used_peers
 
 
 async def test_handing_a_parcel_on_does_not_renew_its_age(autojump_clock):
