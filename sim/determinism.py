@@ -1,7 +1,8 @@
 """Running trio so that only the seed decides what happens."""
 
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Generator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 from unittest.mock import patch
 
@@ -14,12 +15,11 @@ from ..bootstrap.failures import ungrouped
 T = TypeVar("T")
 
 
-def run_virtually(main: Callable[[], Awaitable[T]], seed: int) -> T:
-    """On a clock that jumps to the next deadline. Another trio in the process spoils the seed.
+@contextmanager
+def virtual_clock() -> Generator[trio.testing.MockClock]:
+    """One that jumps to the next deadline.
 
-    Trio shuffles its tasks, and has no public way to seed that: these are the two names that its
-    own support for Hypothesis sets. Work meant for a thread is done in place, because the clock
-    would jump while trio waited for it.
+    Under it, work meant for a thread is done in place: the clock would jump while trio waited.
     """
     clock, in_thread = trio.testing.MockClock(autojump_threshold=0), trio.to_thread.run_sync
 
@@ -29,10 +29,20 @@ def run_virtually(main: Callable[[], Awaitable[T]], seed: int) -> T:
         await trio.lowlevel.checkpoint()
         return work(*arguments)
 
+    with patch("trio.to_thread.run_sync", run_sync):
+        yield clock
+
+
+def run_virtually(main: Callable[[], Awaitable[T]], seed: int) -> T:
+    """On a virtual clock. Another trio in the process spoils the seed.
+
+    Trio shuffles its tasks, and has no public way to seed that: these are the two names that its
+    own support for Hypothesis sets.
+    """
     with (
         patch("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True),
         patch("trio._core._run._r", random.Random(seed)),
-        patch("trio.to_thread.run_sync", run_sync),
+        virtual_clock() as clock,
         ungrouped(),
     ):
         return trio.run(main, clock=clock)

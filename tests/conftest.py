@@ -5,6 +5,7 @@ import typer
 
 from parcelmesh.cli.configuration import FILE_VARIABLE, environment_for_children
 from parcelmesh.cli.program import app
+from parcelmesh.sim.determinism import virtual_clock
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,3 +17,10 @@ def _no_settings_of_the_developer():
             patch.delenv(name, raising=False)
         patch.setenv(FILE_VARIABLE, plain[FILE_VARIABLE])
         yield
+
+
+@pytest.fixture
+def autojump_clock():
+    """In place of pytest-trio's, which jumps to every deadline while a thread works."""
+    with virtual_clock() as clock:
+        yield clock

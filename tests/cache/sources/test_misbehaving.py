@@ -4,7 +4,6 @@ import os
 import random
 
 import pytest
-import trio
 
 from parcelmesh.cache.errors import BackendError
 from parcelmesh.cache.geometry.boxes import WORLD, Box
@@ -18,16 +17,6 @@ NO_WAY_TO_THE_UNPLACED = {
     "fails on heavy boxes",
     "flags short and empty pages",
 }
-
-
-@pytest.fixture(autouse=True)
-def no_threads(monkeypatch):
-    """The virtual clock would jump to every deadline while a thread works."""
-
-    async def at_once(function, *arguments, limiter=None):
-        return function(*arguments)
-
-    monkeypatch.setattr(trio.to_thread, "run_sync", at_once)
 
 
 def windows(rng, count):
