@@ -10,6 +10,8 @@ from support.system.porto import PORTO_PATH, Oracle
 from support.system.prerequisites import require
 from support.system.servers import Tipg, open_postgis
 
+OBJECTS_PER_COLLECTION = 100_000  # more than a decoded answer, which is then freed unscanned
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _linux_as_root():
@@ -28,6 +30,7 @@ def porto():
     require(PORTO_PATH.exists(), PORTO_PATH)
     oracle = Oracle(PORTO_PATH)
     gc.freeze()  # or decoding answers spends most of its time in collections that rescan the city
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
     return oracle
 
 

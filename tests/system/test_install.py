@@ -28,14 +28,25 @@ def git_url(folder):
     return f"git+{CHECKOUT.as_uri()}"
 
 
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    """Empty at first. The dependencies stay for the next case, since they are slow to install."""
+    folder = tmp_path_factory.mktemp("venv")
+    venv.create(folder)
+    yield folder
+    shutil.rmtree(folder)  # pytest keeps the folders of its last runs, and this one is large
+
+
 @pytest.mark.parametrize("package", [built_wheel, git_url])
-def test_demo_runs_from_a_fresh_installation_of_the_last_commit(lan, tmp_path, report, package):
-    environment = tmp_path / "venv"
-    venv.create(environment)
+def test_demo_runs_from_a_fresh_installation_of_the_last_commit(
+    lan, environment, tmp_path, report, package
+):
+    (libraries,) = environment.glob("lib/python*/site-packages")
     pip = [sys.executable, "-m", "pip", "--python", environment / "bin" / "python"]
+    run(*pip, "uninstall", "--yes", "parcelmesh", cwd=tmp_path)
+    assert not [*libraries.glob("parcelmesh*")]
     run(*pip, "install", "--no-compile", package(tmp_path), cwd=tmp_path, seconds=INSTALL_SECONDS)
 
-    (libraries,) = environment.glob("lib/python*/site-packages")
     assert not [
         name for name in ("cache", "cli", "overlay", "tests") if (libraries / name).exists()
     ]
@@ -50,4 +61,3 @@ def test_demo_runs_from_a_fresh_installation_of_the_last_commit(lan, tmp_path, r
     assert "generated" in output
     assert int(re.search(r"Hit rate\D+(\d+)", output)[1]) > 0
     assert int(re.search(r"requests saved\W+?(-?\d+)", output)[1]) > 0
-    shutil.rmtree(environment)  # pytest keeps the folders of its last runs, and this one is large
