@@ -35,13 +35,14 @@ clean:
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
+# Both extras hold what the tests need. Most of it is never imported, so none is compiled ahead.
 .venv/installed-%: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
-	touch $@ .venv/installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
+	touch $@ .venv/installed .venv/installed-test
 
 .venv-servers/installed: tests/system/servers.txt
 	$(PYTHON) -m venv .venv-servers
-	.venv-servers/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	.venv-servers/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --requirement $<
 	touch $@
 
 .koop/installed: tests/system/koop.txt
